@@ -1,0 +1,1 @@
+"""Frames to meaning: decryption, rules, incidents and reports."""

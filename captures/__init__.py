@@ -1,0 +1,1 @@
+"""Files to timed bytes: serial logs, pcap and pcapng, TCP reassembly, and the writers."""

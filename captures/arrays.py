@@ -1,0 +1,82 @@
+"""Array types and the few numpy idioms that every layer needs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+# Rows handled at once: temporaries stay in the CPU's cache and memory stays flat.
+BLOCK = 1 << 16
+
+
+def as_bytes(data: bytes | bytearray | memoryview) -> Bytes:
+    return np.frombuffer(data, dtype=np.uint8)
+
+
+def constant(value: int, count: int, dtype: Any) -> NDArray[Any]:
+    """A read-only column of one value, which takes no memory."""
+    return np.broadcast_to(np.array(value, dtype=dtype), (count,))
+
+
+def blocks(count: int, size: int = BLOCK) -> Iterator[slice]:
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
+def ranges(start: Ints, length: Ints) -> Ints:
+    """The indices start[0] .. start[0] + length[0], then those of the next range, and so on."""
+    end = np.cumsum(length, dtype=np.int64)
+    indices: Ints = np.repeat(start - (end - length), length)
+    indices += np.arange(len(indices))
+    return indices
+
+
+def gather(data: Bytes, start: Ints, length: Ints) -> Bytes:
+    """The given pieces of `data`, back to back."""
+    end = np.cumsum(length, dtype=np.int64)
+    joined = np.empty(int(end[-1]) if len(end) else 0, dtype=np.uint8)
+    first = filled = 0
+    while first < len(end):
+        last = int(np.searchsorted(end, filled + 4 * BLOCK, side="right"))
+        if last <= first + 1:
+            last = first + 1
+            joined[filled : end[first]] = data[start[first] : start[first] + length[first]]
+        else:
+            joined[filled : end[last - 1]] = data.take(ranges(start[first:last], length[first:last]))
+        first, filled = last, int(end[last - 1])
+    return joined
+
+
+def read_uint(data: Bytes, at: Ints, size: int = 1, *, little: bool = False) -> Ints:
+    """The unsigned integer of `size` bytes at each offset. Past the end, the last byte stands in."""
+    value = data.take(at, mode="clip").astype(np.int32 if size < 4 else np.int64)
+    for index in range(1, size):
+        byte = data.take(at + index, mode="clip").astype(value.dtype)
+        value = value | (byte << 8 * index) if little else (value << 8) | byte
+    return value
+
+
+def shifted(column: NDArray[Any], by: int, fill: Any) -> NDArray[Any]:
+    """Each row's value from `by` rows earlier (later, if negative); `fill` where there is none."""
+    moved = np.full(len(column), fill, dtype=column.dtype)
+    if by > 0:
+        moved[by:] = column[:-by]
+    else:
+        moved[:by] = column[-by:]
+    return moved
+
+
+def changes(column: NDArray[Any]) -> Flags:
+    """True on the first row and wherever the value differs from the row before."""
+    changed = np.ones(len(column), dtype=np.bool_)
+    changed[1:] = column[1:] != column[:-1]
+    return changed
+
+
+def last_true(flags: Flags) -> Ints:
+    """For each row, the nearest row at or before it that is flagged, or -1."""
+    return np.maximum.accumulate(np.where(flags, np.arange(len(flags)), -1))
