@@ -1,0 +1,1 @@
+"""Serial sniff logs: text in the layout of some tool, or raw bytes."""
