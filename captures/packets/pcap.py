@@ -45,7 +45,7 @@ def read_pcap(name: str, content: bytes) -> PacketFile:
     data = as_bytes(content)
     offsets = _record_offsets(content, variant)
     packets, odd = _read_headers(data, offsets, variant)
-    count, anomaly = _sound_records(packets, odd, offsets)
+    count, anomaly = _sound_records(packets, odd, offsets, variant.header)
     return PacketFile(
         "pcap",
         (Interface(link_type, resolution=variant.resolution),),
@@ -84,11 +84,11 @@ def _read_headers(data: Bytes, offsets: Ints, variant: _Variant) -> tuple[Packet
         time[rows] = seconds * SECOND + fraction
         length[rows] = np.minimum(captured, len(data) - variant.header - offsets[rows])
         missing[rows] = np.clip(original - captured, 0, MAX_BLOCK_BYTES)
-        odd[rows] = (captured > original) | (original > MAX_BLOCK_BYTES) | (fraction >= SECOND)
+        odd[rows] = (captured > original) | (original > MAX_BLOCK_BYTES) | (fraction > SECOND)
     return Packets.of(data, length, time, start=offsets[:-1] + variant.header, missing=missing), odd
 
 
-def _sound_records(packets: Packets, odd: Flags, offsets: Ints) -> tuple[int, Anomaly | None]:
+def _sound_records(packets: Packets, odd: Flags, offsets: Ints, header: int) -> tuple[int, Anomaly | None]:
     count, end, size = len(packets), int(offsets[-1]), len(packets.data)
     if end == size:
         return count, None
@@ -97,7 +97,7 @@ def _sound_records(packets: Packets, odd: Flags, offsets: Ints) -> tuple[int, An
     if odd[recent:].any():
         count = recent + int(odd[recent:].argmax())
         return count, damaged(count, int(offsets[count]), size, "a record header makes no sense")
-    if size - end < _FILE_HEADER and not (size - end >= 16 and packets.data[end + 8 : end + 12].any()):
+    if size - end < header:
         return count, cut_short(count)
     if packets.data[end : end + 16].any():
         return count, damaged(count, end, size, f"a record claims over {MAX_BLOCK_BYTES >> 20} MB")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +40,7 @@ class Interface:
     name: str = ""
     comment: str = ""
     resolution: int = 1  # nanoseconds
+    twin: int = 0  # how many interfaces before it in its section have the same type and name
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,9 @@ class Packets:
     def take(self, rows: Ints | slice) -> Self:
         """The given rows, still pointing into the same `data`."""
         return replace(self, **{name: _take(getattr(self, name), rows) for name in _COLUMNS})
+
+    def anomaly(self, kind: Literal["gap", "clock", "line-error", "note"], summary: str, row: int) -> Anomaly:
+        return Anomaly(kind, summary, int(self.number[row]), int(self.source[row]))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
