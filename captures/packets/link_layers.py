@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from captures.arrays import Ints
-from captures.packets.table import ETHERNET, Packets, read_at
+from captures.packets.table import ETHERNET, Packets, groups, read_at
 
 NOT_IP = -1
 
@@ -23,11 +24,21 @@ _MOST_VLAN_TAGS = 8
 _WITH_ETHER_TYPE = {ETHERNET: (12, 14), 113: (14, 16), 276: (0, 20)}
 # Link type: the bytes before IP. 0 and 108 are loopback, the rest raw IP.
 _FIXED_HEADER = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
+# Apple's packet tap: its own length, a version, then the link type of the packet inside.
+PKTAP, PKTAP_ON_MACOS, _PKTAP_HEADER_LENGTHS = 258, 149, range(108, 256)
 _SCAPY_LAYERS = ("l2", "inet", "inet6", "ppp", "dot11", "ppi", "pflog")
 
 
 def is_network(link_type: int) -> bool:
-    return link_type in _WITH_ETHER_TYPE or link_type in _FIXED_HEADER or _scapy_layer(link_type) is not None
+    return link_type in (*_WITH_ETHER_TYPE, *_FIXED_HEADER, PKTAP) or _scapy_layer(link_type) is not None
+
+
+def true_link_type(packets: Packets, stated: int) -> int:
+    """macOS writes its packet tap under a number that otherwise means serial bytes."""
+    if stated != PKTAP_ON_MACOS:
+        return stated
+    header, version = (read_at(packets.data, packets.start[:1] + field, "<u4")[0] for field in (0, 4))
+    return PKTAP if int(header) in _PKTAP_HEADER_LENGTHS and version == 1 else stated
 
 
 def ip_offsets(packets: Packets, link_type: int) -> Ints:
@@ -36,7 +47,19 @@ def ip_offsets(packets: Packets, link_type: int) -> Ints:
         return packets.start + _FIXED_HEADER[link_type]
     if link_type in _WITH_ETHER_TYPE:
         return _behind_ether_type(packets, *_WITH_ETHER_TYPE[link_type])
+    if link_type == PKTAP:
+        return _behind_packet_tap(packets)
     return _found_by_scapy(packets, _scapy_layer(link_type))
+
+
+def _behind_packet_tap(packets: Packets) -> Ints:
+    header, inner_type = (read_at(packets.data, packets.start + field, "<u4") for field in (0, 8))
+    inner = replace(packets, start=packets.start + header)
+    offsets = np.full(len(packets), NOT_IP, np.int64)
+    for link_type, rows in groups(inner_type):
+        if link_type in _WITH_ETHER_TYPE or link_type in _FIXED_HEADER:
+            offsets[rows] = ip_offsets(inner.take(rows), link_type)
+    return offsets
 
 
 def _behind_ether_type(packets: Packets, type_at: int, header: int) -> Ints:

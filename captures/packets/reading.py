@@ -8,7 +8,7 @@ import numpy as np
 from captures.errors import InputError
 from captures.model import Anomaly, Capture, Link, ReadOptions, Source
 from captures.packets.anomalies import counted
-from captures.packets.link_layers import is_network
+from captures.packets.link_layers import is_network, true_link_type
 from captures.packets.merging import Port, merge
 from captures.packets.pcap import VARIANTS, read_pcap
 from captures.packets.pcapng import read_pcapng
@@ -17,6 +17,10 @@ from captures.packets.serial import SERIAL_LINK_TYPES, serial_link
 from captures.packets.table import PacketFile, Packets, groups
 from captures.packets.tcp import tcp_links
 from captures.packets.timing import host_clock, with_blanks_filled
+
+_USB_LINK_TYPES = (186, 189, 220, 249)
+_USB_REMEDY = "it holds USB transfers, so log the serial port itself instead"
+_RELABEL_REMEDY = "if its packets are bare serial bytes, relabel it with editcap -T user0"
 
 
 def is_packet_capture(head: bytes) -> bool:
@@ -40,9 +44,9 @@ def read_packets(files: Sequence[tuple[str, bytes]], options: ReadOptions) -> Ca
     links, used, unknown = _links(packets, ports)
     for link_type, (count, source) in unknown.items():
         if count == len(packets):
+            remedy = _USB_REMEDY if link_type in _USB_LINK_TYPES else _RELABEL_REMEDY
             raise InputError(
-                f"{sources[source].path} has link type {link_type}, which bustrace cannot read; "
-                "if its packets are bare serial bytes, relabel it with editcap -T user0"
+                f"{sources[source].path} has link type {link_type}, which bustrace cannot read; {remedy}"
             )
         summary = f"skipped {counted(count, 'packet')} of the unknown link type {link_type}"
         anomalies.append(Anomaly("note", summary, source=source))
@@ -69,7 +73,7 @@ def _links(
     rank = np.arange(len(packets), dtype=np.int32)
     for index, rows in groups(packets.interface):
         port, own = ports[index], packets.take(rows)
-        link_type = port.interface.link_type
+        link_type = true_link_type(own, port.interface.link_type)
         if link_type in SERIAL_LINK_TYPES:
             link = serial_link(own, rank[rows], port.interface, port.note)
             links.append(

@@ -1,0 +1,1 @@
+"""TLS records and the handshake messages that decryption needs (RFC 5246)."""
