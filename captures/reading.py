@@ -1,57 +1,70 @@
 """The way in: paths to a Capture."""
 
-import re
+import os
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 from captures.errors import InputError
-from captures.files import InputFile, load_file, refuse_foreign
-from captures.model import NO_TIME, SECOND, Capture, ChunkList, Clock, Link, ReadOptions, Source
+from captures.files import InputFile, load_file, refuse_foreign, shown_name
+from captures.logs.reader import LOG_FORMATS, RAW, ReadFile, combine, read_file
+from captures.model import Anomaly, Capture, ReadOptions
+from captures.packets import is_packet_capture, read_packets
 
-INPUT_FORMATS = ("hex", "raw", "pcap", "pcapng")
-_PACKET_MAGIC = (
-    b"\xd4\xc3\xb2\xa1",
-    b"\xa1\xb2\xc3\xd4",
-    b"\x4d\x3c\xb2\xa1",
-    b"\xa1\xb2\x3c\x4d",
-    b"\n\r\r\n",
-)
-_LINE = re.compile(r"(?:(\S+[ T]\d\d:\d\d:\d\d)(?:\.(\d+))? )?(?:([TR]X) )?((?:[0-9a-fA-F]{2} ?)+)")
+PACKET_FORMATS = ("pcap", "pcapng")
+INPUT_FORMATS = (*sorted(LOG_FORMATS), *PACKET_FORMATS)
+_DEFAULTS = ReadOptions()
 
 
-def read_capture(paths: Sequence[str | Path], options: ReadOptions = ReadOptions()) -> Capture:  # noqa: B008
-    files = [load_file(path, fingerprint=options.fingerprint) for path in paths]
-    refuse_foreign(files[0])
-    if files[0].content.startswith(_PACKET_MAGIC):
-        from captures.packets import read_packets
-
+def read_capture(paths: Sequence[str | Path], options: ReadOptions = _DEFAULTS) -> Capture:
+    """One trace from one file, or from several merged by time. `-` is standard input."""
+    _check_request(paths, options)
+    files: list[InputFile] = []
+    logs: list[ReadFile] = []
+    for path in paths:
+        file = load_file(path, fingerprint=options.fingerprint)
+        if not _holds_packets(file, options):
+            logs.append(read_file(file, options))
+            # The text is several times the size of its bytes, and no longer needed.
+            file = replace(file, content=b"")
+        files.append(file)
+    if not logs:
         capture = read_packets([(file.name, file.content) for file in files], options)
+    elif len(logs) == len(files):
+        capture = combine(logs, options)
     else:
-        capture = _read_log(files[0])
-    sources = zip(capture.sources, files, strict=False)
-    return replace(capture, sources=tuple(replace(s, size=f.size, sha256=f.sha256) for s, f in sources))
+        raise InputError("packet captures and serial logs cannot be merged; give them one at a time")
+    sources = zip(capture.sources, files, strict=True)
+    damage = [
+        Anomaly("truncated", file.damage, None, index) for index, file in enumerate(files) if file.damage
+    ]
+    return replace(
+        capture,
+        sources=tuple(replace(source, size=file.size, sha256=file.sha256) for source, file in sources),
+        anomalies=(*capture.anomalies, *damage),
+    )
 
 
-def _read_log(file: InputFile) -> Capture:
-    chunks = ChunkList()
-    if not file.content.isascii() or b"\0" in file.content:
-        chunks.add(file.content, origin=0)
-        return Capture((Source(file.name, "raw", "byte"),), (Link("serial", chunks.finish()),))
-    streams: dict[str, int] = {}
-    clock = Clock()
-    for number, line in enumerate(file.content.decode().splitlines(), 1):
-        if found := _LINE.fullmatch(line.strip()):
-            stamp, fraction, label, data = found.groups("")
-            time = NO_TIME
-            if stamp:
-                seconds = int(datetime.fromisoformat(stamp).replace(tzinfo=UTC).timestamp())
-                time = seconds * SECOND + int(fraction.ljust(9, "0"))
-                clock = Clock("host", "end", "calendar", 10 ** (9 - len(fraction)))
-            stream = streams.setdefault(label.lower(), len(streams))
-            chunks.add(bytes.fromhex(data), origin=number, time=time, stream=stream)
-    if not streams:
-        raise InputError(f"{file.name} holds no hex bytes; give a sniff log or a pcap")
-    link = Link("serial", chunks.finish(), tuple(streams), clock)
-    return Capture((Source(file.name, "hex", "line", encoding="utf-8"),), (link,))
+def _check_request(paths: Sequence[str | Path], options: ReadOptions) -> None:
+    if not paths:
+        raise InputError("no capture was given; name a file, or - for standard input")
+    if options.input_format not in (None, *INPUT_FORMATS):
+        raise InputError(
+            f"{options.input_format!r} is not an input format; choose from {', '.join(INPUT_FORMATS)}"
+        )
+    seen = set()
+    for path in paths:
+        if (place := os.path.normpath(Path(path).absolute())) in seen:
+            raise InputError(f"{shown_name(str(path))} is given twice; name each file once")
+        seen.add(place)
+
+
+def _holds_packets(file: InputFile, options: ReadOptions) -> bool:
+    if options.input_format == RAW:
+        return False
+    refuse_foreign(file)
+    holds_packets = is_packet_capture(file.content[:64])
+    if options.input_format and holds_packets != (options.input_format in PACKET_FORMATS):
+        what = "a packet capture" if holds_packets else "not a pcap or pcapng file"
+        raise InputError(f"{shown_name(file.name)} is {what}; leave --input-format out")
+    return holds_packets

@@ -1,0 +1,39 @@
+"""What logs call the two directions."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from captures.model import RX, TX
+
+_WORDS = {
+    TX: "tx txd send sent sending write written wrote writing out output transmit transmitted"
+    " giden gonderilen gonder inviato invio gesendet senden envoye enviado 发 发送",
+    RX: "rx rxd recv rcv rcvd receive received receiving read in input"
+    " gelen alinan ricevuto ricezione empfangen recu recibido 收 接收",
+}
+_DIRECTION_OF = {word: direction for direction, words in _WORDS.items() for word in words.split()}
+# A lone -> is not among them: the Arduino IDE puts it after every stamp.
+ARROW = r"-{2,3}>|<-{1,3}|={1,2}>|<={1,2}|>{1,3}|<{1,3}|[→←]"
+_ARROW = re.compile(f"{ARROW}|->")
+
+
+def fold(word: str) -> str:
+    """Without case or accents."""
+    if word.isascii():
+        return word.lower()
+    letters = unicodedata.normalize("NFKD", word[:200].lower().replace("ı", "i"))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def direction_of(mark: str) -> str | None:
+    if _ARROW.fullmatch(mark):
+        return TX if mark[-1] in ">→" else RX
+    return _DIRECTION_OF.get(fold(mark))
+
+
+@lru_cache(maxsize=1024)
+def stream_label(field: str) -> str:
+    """TX or RX if the field says so, or else the log's own name for the stream."""
+    name = " ".join(field[:80].split()).rstrip(".:")
+    return direction_of(name.strip("[]()")) or name.lower()

@@ -1,0 +1,157 @@
+"""A file's bytes as numbered lines, whatever its encoding, line ends and colour escapes."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+from captures import limits
+from captures.errors import InputError
+
+BLOCK_BYTES = 1 << 20
+SAMPLE_BYTES = 1 << 16
+HEAD_LINES = 2000
+
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+# Hex digits are the same in every code page, so a wrong guess can only garble a label.
+_CODE_PAGE_SIGNS = {
+    "gbk": re.compile("→◇|←◆|发送|接收|时间|数据".encode("gbk")),
+    "cp1251": re.compile(rb"(?m)(?:^|[;,])[\xc0-\xdf][\xe0-\xfe]{4}"),
+    "cp1254": re.compile(rb"(?m)(?:^|[;,\t ])(?:[A-Za-z][a-z]{1,12}[\xf0\xfd\xfe]|[\xdd\xde][a-z]{3})"),
+}
+_CONTROLS = bytes(set(range(1, 32)) - set(b"\t\n\r\f\x1b"))
+_HEX_ROW = re.compile(rb"(?:[0-9A-Fa-f]{2} ){4}")
+_INVISIBLE = re.compile(r"\x1b\[[0-9;?]{0,40}[A-Za-z]|\\033\[[0-9;]{1,12}m|[\0\x1a\ufeff\u200b-\u200f]")
+_ODD_SPACE = re.compile("[\xa0\u2007\u2009\u202f\u3000]")
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
+
+
+@dataclass(frozen=True)
+class Text:
+    content: bytes  # a superset of ASCII, each line ending in LF or CR LF
+    codec: str = "utf-8"  # of `content`
+    encoding: str = "utf-8"  # of the file
+    guessed: bool = False
+
+    def blocks(self) -> Iterator[tuple[int, bytes]]:
+        """Runs of whole lines, each with the number of its first line."""
+        start, number = 0, 1
+        while start < len(self.content):
+            size = BLOCK_BYTES if start else SAMPLE_BYTES
+            end = self.content.find(b"\n", start + size) + 1 or len(self.content)
+            last_line = max(start, self.content.rfind(b"\n", start, end - 1))
+            if end - last_line > limits.MAX_LINE_CHARACTERS:
+                number += self.content.count(b"\n", start, end - 1)
+                raise InputError(
+                    f"line {number} is longer than {limits.MAX_LINE_CHARACTERS} characters; "
+                    "break it into lines, or give --input-format raw if the file is not text"
+                )
+            block = self.content[start:end]
+            yield number, block
+            start, number = end, number + block.count(b"\n")
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Every line that is not blank, with its number."""
+        for first, block in self.blocks():
+            # Not splitlines: text columns hold characters that it takes for line ends.
+            for number, line in enumerate(self.clean(block).split("\n"), first):
+                if line := line.rstrip():
+                    yield number, line
+
+    def clean(self, raw: bytes) -> str:
+        text = raw.decode(self.codec, errors="replace")
+        if text.isascii() and not any(sign in text for sign in "\x1b\0\x1a\\"):
+            return text
+        text = _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text))
+        text = _FULL_WIDTH.sub(lambda found: chr(ord(found[0]) - 0xFEE0), text)
+        # Normalising is quadratic in a run of accents, so it goes a piece at a time.
+        return "".join(unicodedata.normalize("NFC", text[at : at + 4096]) for at in range(0, len(text), 4096))
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The first lines, cut to a length at which any pattern is cheap. Layouts are told by them."""
+        return [line[:1000] for _, line in islice(self.lines(), HEAD_LINES)]
+
+    @cached_property
+    def opening(self) -> str:
+        return "\n".join(self.head)
+
+    @cached_property
+    def unfinished_line(self) -> int | None:
+        """The number of the last line, if it has no line end."""
+        return None if self.content.endswith(b"\n") else self.content.count(b"\n") + 1
+
+
+def decode(content: bytes, encoding: str | None = None) -> Text:
+    given = _codec_name(encoding) if encoding else None
+    wide = _wide_encoding(content)
+    if given in ("utf-16", "utf-32") and wide:
+        given = wide
+    name = given or wide or _narrow_encoding(content)
+    codec = name
+    if not _extends_ascii(name):
+        content, codec = content.decode(name, errors="replace").encode(errors="replace"), "utf-8"
+    content = content.removeprefix(codecs.BOM_UTF8)
+    if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
+        for line_end in (b"\r\r\n", b"\r\n", b"\n\r", b"\r"):
+            content = content.replace(line_end, b"\n")
+    return Text(content, codec, name, guessed=not given and not name.startswith("utf"))
+
+
+def is_binary(content: bytes) -> bool:
+    """Whether it is not worth looking for a layout. NULs do not count: a crash pads a log with them."""
+    sample = content[:SAMPLE_BYTES]
+    if _wide_encoding(sample) or len(_HEX_ROW.findall(sample)) * 400 > len(sample):
+        return False
+    controls = len(sample) - len(sample.translate(None, _CONTROLS))
+    spaces = len(sample) - len(sample.translate(None, b" \t\r\n"))
+    undecodable = sample.decode(errors="replace").count("\ufffd")
+    return controls * 50 > len(sample) or (undecodable * 5 > len(sample) > spaces * 50)
+
+
+def is_writing(text: Text) -> bool:
+    """Whether a text that holds no hex was meant for people, and so is no raw capture either."""
+    sample = text.content[:SAMPLE_BYTES]
+    odd = len(sample) - len(sample.translate(None, _CONTROLS + b"\0"))
+    return odd * 200 <= len(sample) and (not text.guessed or b" " in sample)
+
+
+def _codec_name(encoding: str) -> str:
+    try:
+        b"\\x\xff0".decode(encoding, errors="replace")
+        return codecs.lookup(encoding).name.removesuffix("-sig")
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{encoding!r} is not a known encoding; give --encoding one such as utf-8, utf-16 or cp1254"
+        ) from None
+
+
+def _extends_ascii(name: str) -> bool:
+    return name.startswith(("utf-8", "cp125", "iso8859", "gbk", "ascii"))
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    for name in _WIDE_ENCODINGS:
+        sample = content[:4096].decode(name, errors="replace")
+        plain = sum(" " <= character <= "~" or character in "\t\r\n" for character in sample)
+        if sample.startswith("\ufeff"):
+            if plain >= 0.3 * (len(sample) - 1):
+                return name
+        elif plain >= max(4, 0.8 * len(sample)):
+            return name
+    return None
+
+
+def _narrow_encoding(content: bytes) -> str:
+    if content.isascii() or content.startswith(codecs.BOM_UTF8):
+        return "utf-8"
+    pieces = (content[at : at + SAMPLE_BYTES] for at in range(0, len(content), SAMPLE_BYTES))
+    sample = b"".join(islice((piece for piece in pieces if not piece.isascii()), 2))
+    decoded = codecs.getincrementaldecoder("utf-8")(errors="ignore").decode(sample)
+    invalid = len(sample) - len(decoded.encode())
+    if invalid <= len(decoded) - len(decoded.encode("ascii", errors="ignore")):
+        return "utf-8"
+    return next((name for name, sign in _CODE_PAGE_SIGNS.items() if sign.search(sample)), "cp1252")
