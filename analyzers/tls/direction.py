@@ -7,13 +7,14 @@ import numpy as np
 
 from analyzers.tls.ciphers import RecordCipher
 from analyzers.tls.handshake import Fragment
-from analyzers.tls.numbering import Effort, search
-from captures.arrays import blocks
+from analyzers.tls.numbering import WIDEST_SEARCH, Effort, search
+from captures.arrays import blocks, shifted
 from dissectors.tls.grammar import Content
-from dissectors.tls.records import Records
+from dissectors.tls.records import HEADER, Records
 
 # A right secret opens one of the first few records, even if some are damaged.
 _TRIAL_RECORDS = 4
+_SMALLEST_RECORD = HEADER + 16
 
 
 class Direction:
@@ -27,8 +28,11 @@ class Direction:
         self.alerts: list[tuple[int, bytes]] = []
         self.next_row = 0
         self._effort = effort
-        self._interrupted = records.after_hole | records.after_damage
-        self._in_step = True  # whether the next record is known to be the first under new keys
+        # How many records may be missing just before each.
+        skipped = records.start - HEADER - shifted(records.end, 1, 0)
+        self._reach = np.where(records.after_hole, WIDEST_SEARCH, -(-skipped // _SMALLEST_RECORD)).astype(
+            np.int32
+        )
 
     @property
     def unread(self) -> int:
@@ -40,7 +44,8 @@ class Direction:
         for row in range(len(records)):
             content, fragment = records.content[row], records.fragment(row)
             if content == Content.APPLICATION_DATA or (content == Content.ALERT and len(fragment) != 2):
-                self._in_step = False  # the ChangeCipherSpec was lost
+                # The ChangeCipherSpec was lost, and maybe more with it.
+                self._reach[row] = self._reach[: row + 1].max() + 1
                 break
             self.next_row = row + 1
             if content == Content.CHANGE_CIPHER_SPEC:
@@ -48,7 +53,7 @@ class Direction:
             if content == Content.ALERT:
                 self.alerts.append((row, fragment))
             elif content == Content.HANDSHAKE:
-                fragments.append(Fragment(fragment, int(records.chunk[row]), bool(self._interrupted[row])))
+                fragments.append(Fragment(fragment, int(records.chunk[row]), bool(self._reach[row])))
         return fragments
 
     def opens_with(self, cipher: RecordCipher, *, searching: bool) -> bool:
@@ -57,21 +62,25 @@ class Direction:
         trials = [(int(self.records.content[row]), self.records.fragment(row)) for row in rows]
         if not searching:
             return any(cipher.open(number, *trial) is not None for number, trial in enumerate(trials))
-        if self._in_step and not self._interrupted[rows.start : rows.stop].any():
-            return False
-        return any(search(cipher, *trial, 0, b"", self._effort) for trial in trials)
+        reaches = np.maximum.accumulate(self._reach[rows.start : rows.stop]).tolist()
+        return any(
+            reach and search(cipher, *trial, 0, reach, b"", self._effort)
+            for trial, reach in zip(trials, reaches, strict=True)
+        )
 
     def read_encrypted(self, cipher: RecordCipher) -> list[Fragment]:
         """Read up to the next change of keys, and return the handshake records that lead to it."""
         records, fragments = self.records, []
         data, application_data = records.data, int(Content.APPLICATION_DATA)
-        expected, previous, failures, adrift = 0, b"", 0, not self._in_step
-        for row, content, start, end, interrupted in self._coming():
+        expected, previous, failures, reach = 0, b"", 0, 0
+        for row, content, start, end, missing in self._coming():
             fragment, number = data[start:end], expected + failures
             plain = cipher.open(number, content, fragment)
-            adrift |= interrupted
-            if plain is None and adrift:
-                number, plain = search(cipher, content, fragment, expected, previous, self._effort) or (
+            reach += missing
+            if plain is None and reach:
+                number, plain = search(
+                    cipher, content, fragment, expected, reach + failures, previous, self._effort
+                ) or (
                     0,
                     None,
                 )
@@ -91,16 +100,16 @@ class Direction:
             elif content == Content.ALERT:
                 self.alerts.append((row, plain))
             elif content == Content.CHANGE_CIPHER_SPEC:
-                self.next_row, self._in_step = row + 1, True
+                self.next_row = row + 1
                 return fragments
-            expected, previous, failures, adrift = number + 1, fragment, 0, False
+            expected, previous, failures, reach = number + 1, fragment, 0, 0
         self.next_row = len(records)
         return fragments
 
-    def _coming(self) -> Iterator[tuple[int, int, int, int, bool]]:
+    def _coming(self) -> Iterator[tuple[int, int, int, int, int]]:
         records, first = self.records, self.next_row
         # Small blocks, as a renegotiation abandons the rest of one.
         for block in blocks(self.unread, 1024):
             rows = np.arange(first + block.start, first + block.stop)
-            columns = (records.content, records.start, records.end, self._interrupted)
+            columns = (records.content, records.start, records.end, self._reach)
             yield from zip(rows.tolist(), *(column[rows].tolist() for column in columns), strict=True)

@@ -54,7 +54,8 @@ def wrap_in_tls(link: Link, rng: random.Random) -> tuple[Link, bytes]:
     def with_flights(column: NDArray[Any], values: Sequence[int] | None = None) -> NDArray[Any]:
         """Each side's two flights go before its data. By default they take after the first chunk."""
         values = values or [0 if first is None else column[first]] * _FLIGHTS
-        return np.insert(column, [0, from_client] * 2, values)
+        flights = np.array(values, column.dtype)
+        return np.concatenate((flights[0::2], column[:from_client], flights[1::2], column[from_client:]))
 
     encrypted = Chunks.from_arrivals(
         as_bytes(data),

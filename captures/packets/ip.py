@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from captures.arrays import Bytes, Flags, Ints, read_uint
 from captures.packets.link_layers import NOT_IP
-from captures.packets.table import Packets, read_at
+from captures.packets.numbers import read_at
+from captures.packets.table import Packets
 
 TCP = 6
 # An IPv4 address is held as ::ffff:a.b.c.d.

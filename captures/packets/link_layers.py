@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from captures.arrays import Ints
-from captures.packets.table import ETHERNET, Packets, groups, read_at
+from captures.packets.numbers import read_at
+from captures.packets.table import ETHERNET, Packets, groups
 
 NOT_IP = -1
 

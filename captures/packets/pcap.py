@@ -2,7 +2,6 @@
 
 import struct
 from array import array
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,9 @@ from captures.errors import InputError
 from captures.limits import MAX_BLOCK_BYTES
 from captures.model import SECOND, Anomaly
 from captures.packets.anomalies import cut_short, damaged
-from captures.packets.table import Interface, PacketFile, Packets, read_at
+from captures.packets.chains import WINDOW, Shortcuts
+from captures.packets.numbers import read_fields
+from captures.packets.table import Interface, PacketFile, Packets
 
 MICROSECOND_MAGIC, NANOSECOND_MAGIC = 0xA1B2C3D4, 0xA1B23C4D
 _PATCHED_LINUX_MAGIC = 0xA1B2CD34
@@ -55,19 +56,36 @@ def read_pcap(name: str, content: bytes) -> PacketFile:
 
 
 def _record_offsets(content: bytes, variant: _Variant) -> Ints:
-    """Where each record begins, then where the chain ends. The only loop per packet, so it is bare."""
-    lengths = struct.Struct(f"{variant.order}8xII{variant.header - 16}x").unpack_from
+    """Where each record begins, then where the chain ends."""
+    lengths = struct.Struct(variant.order + "8xII").unpack_from
     offsets = array("q")
-    append, header, at = offsets.append, variant.header, _FILE_HEADER
-    with suppress(struct.error):
-        while True:
-            append(at)
+    at, searched_to = _FILE_HEADER, 0
+    while at + variant.header <= len(content):
+        if at >= searched_to:
+            shortcuts, searched_to = _likely_records(as_bytes(content), at, variant), at + WINDOW
+        if (after := shortcuts.follow(at, offsets)) == at:
             captured, original = lengths(content, at)
             # Zeros are what a crash leaves at a file's end; an empty packet still has a stamp.
             if captured > MAX_BLOCK_BYTES or not (captured or original or any(content[at : at + 8])):
                 break
-            at += header + captured
+            offsets.append(at)
+            after += variant.header + captured
+        at = after
+    offsets.append(at)
     return np.frombuffer(offsets, np.int64)
+
+
+def _likely_records(data: Bytes, at: int, variant: _Variant) -> Shortcuts:
+    """Headers of packets under 64 kB whose stamp has the same top byte as that of the record at `at`."""
+    count = min(WINDOW, len(data) - variant.header - at + 1)
+    top, *small = (3, 10, 11, 14, 15) if variant.order == "<" else (0, 8, 9, 12, 13)
+    likely = data[at + top : at + top + count] == data[at + top]
+    for byte in small:
+        likely &= data[at + byte : at + byte + count] == 0
+    start = np.flatnonzero(likely) + at
+    captured, original = read_fields(data, start + 8, variant.order + "u4", 2)
+    sound = (captured > 0) & (captured <= original)
+    return Shortcuts(start[sound], (start + variant.header + captured)[sound])
 
 
 def _read_headers(data: Bytes, offsets: Ints, variant: _Variant) -> tuple[Packets, Flags]:
@@ -76,10 +94,7 @@ def _read_headers(data: Bytes, offsets: Ints, variant: _Variant) -> tuple[Packet
     time, odd = np.empty(count, np.int64), np.empty(count, np.bool_)
     length, missing = np.empty(count, np.int32), np.empty(count, np.int32)
     for rows in blocks(count):
-        seconds, fraction, captured, original = (
-            read_at(data, offsets[rows] + field, variant.order + "u4").astype(np.int64)
-            for field in (0, 4, 8, 12)
-        )
+        seconds, fraction, captured, original = read_fields(data, offsets[rows], variant.order + "u4", 4)
         fraction *= variant.resolution
         time[rows] = seconds * SECOND + fraction
         length[rows] = np.minimum(captured, len(data) - variant.header - offsets[rows])

@@ -12,23 +12,14 @@ from captures.limits import MAX_BLOCK_BYTES
 from captures.model import NO_TIME, SECOND
 from captures.packets import blocks
 from captures.packets.anomalies import cut_short, damaged
+from captures.packets.numbers import read_fields
 from captures.packets.pcapng_walk import Description, Stop, Walk
-from captures.packets.table import INBOUND, OUTBOUND, PacketFile, Packets, groups, read_at
+from captures.packets.table import COLUMN_TYPES, INBOUND, OUTBOUND, PacketFile, Packets, groups
 
 # Real packets have a handful. The bound keeps a block of empty options from costing a pass each.
 _MOST_OPTIONS = 64
 # The year 2255: stamps beyond it are corrupt, and would overflow as nanoseconds.
 _LATEST_SECOND = 9_000_000_000
-_COLUMN_TYPES: dict[str, Any] = {
-    "start": np.int64,
-    "length": np.int32,
-    "time": np.int64,
-    "interface": np.int32,
-    "missing": np.int32,
-    "direction": np.int8,
-    "queue": np.int16,
-    "after_drop": np.bool_,
-}
 
 
 def read_pcapng(name: str, content: bytes) -> PacketFile:
@@ -56,8 +47,11 @@ class _PacketReader:
         self._interface_count = np.diff(self._first_interface, append=len(walk.descriptions))
         snap_lengths = [description.snap_length or MAX_BLOCK_BYTES for description in walk.descriptions]
         self._snap_length = np.array([*snap_lengths, 0])
-        # Untouched pages of zeros take no memory, and most files leave most columns so.
-        self._columns = {name: np.zeros(len(self._offsets), kind) for name, kind in _COLUMN_TYPES.items()}
+        # The other columns are made when first needed: most files leave them all zero.
+        self._columns = {name: self._zeros(name) for name in ("start", "length", "time")}
+
+    def _zeros(self, name: str) -> NDArray[Any]:
+        return np.zeros(len(self._offsets), COLUMN_TYPES[name])
 
     def read(self) -> tuple[Packets, Stop | None]:
         count, stop = len(self._offsets), None
@@ -67,32 +61,28 @@ class _PacketReader:
                 break
         return Packets.of(self._data, **self._columns).take(slice(count)), stop
 
-    def _read(self, at: Ints, size: int, big: Flags) -> Ints:
-        value = read_at(self._data, at, f"<u{size}")
-        swapped = np.where(big, value.byteswap(), value) if big.any() else value
-        return swapped.astype(np.int64)
+    def _words(self, at: Ints, count: int, big: Flags) -> Ints:
+        words = read_fields(self._data, at, "<u4", count)
+        if big.any():
+            words[:, big] = words[:, big].astype(np.uint32).byteswap()
+        return words
 
     def _read_rows(self, rows: slice) -> tuple[int, Stop] | None:
         """Fill the columns for these rows. At a bad block, return the number of good packets and why."""
         at, file_size = self._offsets[rows], len(self._data)
         section = np.searchsorted(self._first_packet, np.arange(rows.start, rows.stop), side="right") - 1
         big = self._big_endian[section] != 0
-        kind, size, local, high, low, captured, original = (
-            self._read(at + field, 4, big) for field in range(0, blocks.PACKET_HEADER, 4)
-        )
+        kind, size, local, high, low, captured, original = self._words(at, blocks.PACKET_HEADER // 4, big)
         start = at + blocks.PACKET_HEADER
         simple = kind == blocks.SIMPLE_PACKET
         if (kind != blocks.ENHANCED_PACKET).any():
             original[simple], start[simple] = local[simple], at[simple] + 12
-            local = np.where(kind == blocks.OBSOLETE_PACKET, self._read(at + 8, 2, big), local * ~simple)
+            local = np.where(kind == blocks.OBSOLETE_PACKET, _halves(local, big)[0], local * ~simple)
             snap_length = self._snap_length[self._first_interface[section]]
             captured[simple] = np.minimum(original, snap_length)[simple]
         end = at + size
         cut = end > file_size
         faults = {
-            f"a block's length is over {MAX_BLOCK_BYTES >> 20} MB or uneven": (size > MAX_BLOCK_BYTES)
-            | (size % 4 != 0),
-            "a block's two lengths differ": ~cut & (self._read(end - 4, 4, big) != size),
             "a packet is longer than its block": start + captured > end - 4,
             "a packet names an unknown interface": local >= self._interface_count[section],
         }
@@ -112,12 +102,14 @@ class _PacketReader:
         columns |= self._options((start + (captured + 3 & ~3))[good], options_end[good], big[good])
         for name, column in columns.items():
             if column.any():
+                if name not in self._columns:
+                    self._columns[name] = self._zeros(name)
                 self._columns[name][rows][good] = column
 
         if bad.any():
             cause = next(cause for cause, found in faults.items() if found[good.stop])
             return rows.start + good.stop, Stop(int(at[good.stop]), cause)
-        return (rows.stop, Stop(file_size, None)) if cut[-1] else None
+        return None
 
     def _times(self, interface: Ints, ticks: NDArray[Any]) -> Ints:
         time = np.empty(len(ticks), np.int64)
@@ -135,11 +127,12 @@ class _PacketReader:
             more = at + 8 <= end
             if not more.any():
                 break
-            rows, at, end, big = rows[more], at[more], end[more], big[more]
-            code, length = self._read(at, 2, big), self._read(at + 2, 2, big)
-            value = self._read(at + 4, 4, big)
-            if (wide := length == 8).any():
-                value |= self._read(at + 8, 4, big) * wide
+            if not more.all():
+                rows, at, end, big = rows[more], at[more], end[more], big[more]
+            head, value, more_value = self._words(at, 3, big)
+            code, length = _halves(head, big)
+            wide = length == 8
+            value |= more_value * wide
             for wanted, column in found.items():
                 matches = (code == wanted) & (wide if wanted == blocks.DROP_COUNT else length == 4)
                 column[rows[matches]] = value[matches]
@@ -150,6 +143,12 @@ class _PacketReader:
             "queue": np.minimum(found[blocks.QUEUE], np.iinfo(np.int16).max),
             "after_drop": found[blocks.DROP_COUNT] != 0,
         }
+
+
+def _halves(word: Ints, big: Flags) -> tuple[Ints, Ints]:
+    """The two 16-bit numbers that make up each word, in the file's order."""
+    low, high = word & 0xFFFF, word >> 16
+    return (np.where(big, high, low), np.where(big, low, high)) if big.any() else (low, high)
 
 
 def _nanoseconds(ticks: NDArray[Any], description: Description) -> Ints:

@@ -7,9 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from captures.limits import MAX_BLOCK_BYTES, MAX_CONNECTIONS
 from captures.model import SECOND
 from captures.packets import blocks
+from captures.packets.chains import WINDOW, Shortcuts
 from captures.packets.table import Interface
 
 BYTE_ORDERS = {struct.pack(order + "I", blocks.BYTE_ORDER_MAGIC): order for order in "<>"}
@@ -55,22 +58,24 @@ class Walk:
         self._content = content
         self._order = "<"
         self._twins: Counter[tuple[int, str]] = Counter()
-        at = 0
+        at, searched_to = 0, 0
         while at < len(content) and self.stop is None:
-            at = self._skip_packets(self._read_block(at))
+            at = self._read_block(at)
+            if at >= searched_to:
+                order, searched_to = self._order, at + WINDOW
+                shortcuts = self._likely_packets(at)
+            if order == self._order:
+                at = shortcuts.follow(at, self.packet_offsets)
 
-    def _skip_packets(self, at: int) -> int:
-        """Pass a run of enhanced packet blocks. The only loop per packet, so arrays check them later."""
-        content, append = self._content, self.packet_offsets.append
-        head = struct.Struct(self._order + "II").unpack_from
-        last, enhanced = len(content) - 32, blocks.ENHANCED_PACKET
-        while at <= last:
-            kind, size = head(content, at)
-            if kind != enhanced or size < 32:
-                break
-            append(at)
-            at += size
-        return at
+    def _likely_packets(self, at: int) -> Shortcuts:
+        """Enhanced packet blocks whose two lengths agree."""
+        words = np.frombuffer(self._content, self._order + "u4", len(self._content) // 4)[at // 4 :]
+        start = np.flatnonzero(words[:-1][: WINDOW // 4] == blocks.ENHANCED_PACKET)
+        size = words[start + 1]
+        end = start + size // 4
+        sound = (size % 4 == 0) & (size >= 32) & (size <= MAX_BLOCK_BYTES) & (end <= len(words))
+        sound[sound] = words[end[sound] - 1] == size[sound]
+        return Shortcuts(at + 4 * start[sound], at + 4 * end[sound])
 
     def _read_block(self, at: int) -> int:
         content = self._content
@@ -83,13 +88,13 @@ class Walk:
         kind, size = struct.unpack_from(self._order + "II", content, at)
         if size % 4 or not _SMALLEST.get(kind, 12) <= size <= MAX_BLOCK_BYTES:
             return self._give_up(at, f"a block claims {size} bytes")
-        if kind == blocks.ENHANCED_PACKET and len(content) - at >= blocks.PACKET_HEADER:
-            self.packet_offsets.append(at)
-        elif at + size > len(content):
+        if at + size > len(content):
+            if kind == blocks.ENHANCED_PACKET and len(content) - at > blocks.PACKET_HEADER:
+                self.packet_offsets.append(at)  # its first bytes are still good
             return self._give_up(at, None)
-        elif content[at + size - 4 : at + size] != content[at + 4 : at + 8]:
+        if content[at + size - 4 : at + size] != content[at + 4 : at + 8]:
             return self._give_up(at, "a block's two lengths differ")
-        elif kind in (blocks.OBSOLETE_PACKET, blocks.SIMPLE_PACKET):
+        if kind in (blocks.ENHANCED_PACKET, blocks.OBSOLETE_PACKET, blocks.SIMPLE_PACKET):
             self.packet_offsets.append(at)
         elif cause := self._take_in(kind, content[at + 8 : at + size - 4]):
             return self._give_up(at, cause)

@@ -16,7 +16,8 @@ from captures.limits import MAX_CONNECTIONS
 from captures.model import Endpoint
 from captures.packets.ip import Datagrams, read_datagrams
 from captures.packets.link_layers import NOT_IP, ip_offsets
-from captures.packets.table import Packets, groups, read_at
+from captures.packets.numbers import read_at
+from captures.packets.table import Packets, groups
 
 FIN, SYN, RST, PSH, ACK = 1, 2, 4, 8, 16
 # How many packets apart the fragments of one datagram may be.

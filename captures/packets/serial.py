@@ -28,6 +28,8 @@ def serial_link(packets: Packets, order: Ints, interface: Interface, note: LinkN
     elif note and note.time_shift:
         time = time - note.time_shift
     packets = replace(packets, time=time)
+    back = np.flatnonzero(time[1:] < time[:-1])
+    anomalies += steps_back(packets, back + 1, back)
 
     labels, stream = _streams(packets, note)
     after_drop = packets.after_drop
@@ -45,8 +47,6 @@ def serial_link(packets: Packets, order: Ints, interface: Interface, note: LinkN
     if packets.missing.any():
         after_gap = after_gap | (shifted(packets.missing > 0, 1, False) & continues)
         anomalies += _snap_cuts(packets, continues)
-    back = np.flatnonzero((packets.time[1:] < packets.time[:-1]) & continues[1:])
-    anomalies += steps_back(packets, back + 1, back)
 
     chunks = Chunks.from_arrivals(
         pieces(packets.data, packets.start, packets.length),
@@ -66,12 +66,14 @@ def serial_link(packets: Packets, order: Ints, interface: Interface, note: LinkN
 def _streams(packets: Packets, note: LinkNote | None) -> tuple[tuple[str, ...], Ints]:
     if note:
         labels, stream = note.streams, np.minimum(packets.queue, len(note.streams) - 1)
+    elif not packets.direction.any():
+        labels, stream = (UNLABELLED,), packets.direction
     else:
         carrying = packets.direction[packets.length > 0]
         directions = [direction for direction in LABELS if (carrying == direction).any()] or [0]
         index = np.zeros(len(LABELS), np.int16)
         index[directions] = range(len(directions))
-        labels, stream = tuple(LABELS[direction] for direction in directions), index[packets.direction]
+        labels, stream = tuple(LABELS[direction] for direction in directions), index.take(packets.direction)
     return labels, stream if len(labels) > 1 else constant(0, len(packets), np.int16)
 
 

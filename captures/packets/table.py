@@ -22,7 +22,10 @@ INBOUND, OUTBOUND = 1, 2
 # Wireshark refuses a longer packet.
 SNAP_LENGTH = 262_144
 
-_OPTIONAL_COLUMNS: dict[str, Any] = {
+COLUMN_TYPES: dict[str, Any] = {
+    "start": np.int64,
+    "length": np.int32,
+    "time": np.int64,
     "interface": np.int32,
     "direction": np.int8,
     "queue": np.int16,
@@ -31,7 +34,6 @@ _OPTIONAL_COLUMNS: dict[str, Any] = {
     "number": np.int32,
     "source": np.int16,
 }
-_COLUMNS = ("start", "length", "time", *_OPTIONAL_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,13 @@ class Packets:
         """Without `start` the packets lie back to back in `data`. Columns not given are zero."""
         if start is None:
             start = np.cumsum(length, dtype=np.int64) - length
-        zeros = {name: constant(0, len(length), dtype) for name, dtype in _OPTIONAL_COLUMNS.items()}
-        return cls(data, start, length, time, **(zeros | columns))
+        zeros = {name: constant(0, len(length), dtype) for name, dtype in COLUMN_TYPES.items()}
+        columns |= {"start": start, "length": length, "time": time}
+        return cls(data, **(zeros | columns))
 
     def take(self, rows: Ints | slice) -> Self:
         """The given rows, still pointing into the same `data`."""
-        return replace(self, **{name: _take(getattr(self, name), rows) for name in _COLUMNS})
+        return replace(self, **{name: _take(getattr(self, name), rows) for name in COLUMN_TYPES})
 
     def anomaly(self, kind: Literal["gap", "clock", "line-error", "note"], summary: str, row: int) -> Anomaly:
         return Anomaly(kind, summary, int(self.number[row]), int(self.source[row]))
@@ -83,7 +86,7 @@ class Packets:
     def join(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
-        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}
+        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMN_TYPES}
         sizes = np.array([len(part.data) for part in parts])
         columns["start"] = columns["start"] + np.repeat(np.cumsum(sizes) - sizes, [len(p) for p in parts])
         return cls(np.concatenate([part.data for part in parts]), **columns)
@@ -114,13 +117,3 @@ def groups(key: Ints) -> Iterator[tuple[int, Ints | slice]]:
     rows = np.argsort(key, kind="stable")
     for first, last in pairwise([*np.flatnonzero(changes(key[rows])).tolist(), len(rows)]):
         yield int(key[rows[first]]), rows[first:last]
-
-
-def read_at(data: Bytes, at: Ints, dtype: str) -> NDArray[Any]:
-    """The number of type `dtype` at each offset, in one pass. Past the end, the last one stands in."""
-    kind = np.dtype(dtype)
-    count = len(data) - kind.itemsize + 1
-    if count <= 0:
-        return np.zeros(len(at), kind.newbyteorder("="))
-    overlapping: NDArray[Any] = np.ndarray((count,), kind, data, strides=(1,))
-    return overlapping[np.minimum(at, count - 1)].astype(kind.newbyteorder("="), copy=False)

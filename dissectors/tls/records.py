@@ -117,7 +117,11 @@ def _next_chain(data: bytes, at: int, stop: int) -> int:
 
 def looks_like_tls(link: Link) -> bool:
     """Whether a TCP link starts with a hello or, caught mid-stream, is a chain of records."""
-    return link.connection is not None and any(
+    data = link.chunks.data
+    # A capture may hold a great many short connections, so those are dismissed quickly.
+    if link.connection is None or (len(data) < _SNIFFED_BYTES and not _HEADER_START.search(data.tobytes())):
+        return False
+    return any(
         _is_tls(find_records(link.chunks, stream, _SNIFFED_BYTES)) for stream in range(len(link.streams))
     )
 
