@@ -19,7 +19,8 @@ _NAMES = {
     "direction": "direction dir sender source src from side channel"
     " yon kaynak gonderen direzione verso richtung sens direccion 方向 направление",
     "port": "port interface",
-    "other": "delta diff duration gap length len size count no nr id index crc checksum ascii text note comment",
+    "other": "delta diff duration gap length len size count no nr id index crc checksum"
+    " ascii text note comment",
 }
 _ROLE_OF = {name: role for role, names in _NAMES.items() for name in names.split()}
 _UNIT_OF = {**UNITS, "millis": UNITS["ms"], "milliseconds": UNITS["ms"], "msec": UNITS["ms"]}

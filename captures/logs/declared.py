@@ -78,7 +78,7 @@ def _declare(number: int, content: str, records: Records, labels: dict[str, Labe
         )
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise InputError(
-            f"line {number}: the link's declaration is damaged; convert the capture again, or give --input-format hex"
+            f"line {number}: the link's declaration is damaged; convert the capture again"
         ) from None
     # Connections between the same ports can share a name.
     port = name if name not in records.declared else f"{name} #{number}"

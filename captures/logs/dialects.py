@@ -51,7 +51,7 @@ def survey(head: Sequence[str]) -> Dialect:
     dialect = replace(dialect, ruler=_ruler(head, dialect))
     parsed = ((text, parse_line(text, dialect)) for text in head)
     rows = [(text, line) for text, line in parsed if line and line.payload]
-    numbered = sum(bool(line.loose_spans) for _, line in rows) * 10 >= len(rows)
+    numbered = sum(bool(line.loose_spans) for _, line in rows) * 2 >= len(rows)
     return replace(dialect, numbered=numbered, counted=style != "decimal" and _is_counted(rows, style))
 
 

@@ -84,10 +84,11 @@ def _radix(text: Text) -> int | None:
     rows = [(index, row) for index, line in enumerate(text.head[:200]) if (row := _ROW.match(line))]
 
     def fits(radix: int) -> int:
-        offsets = [(index, _offset(row["offset"], radix) or 0, len(_payload(row))) for index, row in rows]
+        offsets = [(index, _offset(row["offset"], radix), len(_payload(row))) for index, row in rows]
         return sum(
             later in (0, offset + size) or (text.head[index + 1].strip() == "*" and later > offset)
             for (index, offset, size), (_, later, _) in pairwise(offsets)
+            if offset is not None and later is not None
         )
 
     best = max((16, 8, 10), key=fits)

@@ -14,33 +14,52 @@ _MAX_NAME_WORDS = 4
 PROSE = Label("(words)", doubtful=True)
 
 _COMMENT = re.compile(r"\s*(?:#(?!\d)|//)")
-_PUNCTUATION = r"""\s,;|:=#"'()\[\]{}@*~◇◆"""
+_PUNCTUATION = r"""[\s,;|:=\#"'()\[\]{}@*~◇◆]"""
+_BRACKETED = rf"[\[{{]{PAIR}[\]}}]"
 _BETWEEN = re.compile(
-    rf"(?:(?!={{1,2}}>|[\[{{]{PAIR}[\]}}](?:$| ?[\[{{]{PAIR}[\]}}]))[{_PUNCTUATION}]|-(?!-*>|\d+[.,]\d{{3}})|->|\.(?!\d)|b(?=['\"]))*+"
+    rf"""(?:
+        (?!={{1,2}}>|{_BRACKETED}(?:$|\ ?{_BRACKETED})){_PUNCTUATION}   # unless it opens an arrow or the bytes
+      | -(?!-{{0,2}}>|\d+[.,]\d{{3}})                                   # nor a negative time
+      | ->|\.(?!\d)|b(?=['"])
+    )*+""",
+    re.VERBOSE,
 )
 _UNIT = "|".join(UNITS)
+_DECIMALS = r"\.\d{1,18}(?:e[-+]\d\d?)?|,\d{3,9}(?!,)|,\d\d?(?=[;\t])"
 _AMOUNT = re.compile(
-    rf"""(?P<length>(?i:len|length|size|count|n)\ ?[=:]?\ ?\d{{1,5}}(?!\w)(?<!\ 0\d)|\d{{1,5}}\ ?(?i:bytes?|bayt)\b)
-    |(?P<seconds>(?:t=)?(?P<value>[-+]?\d{{1,16}}(?:\.\d{{1,18}}(?:e[-+]\d\d?)?|,\d{{3,9}}(?!,)|,\d\d?(?=[;\t]))(?:\ ?(?:{_UNIT}))?
-        |\+?\d{{1,19}}\ ?(?:{_UNIT})|1\d{{9}}(?:\d{{3}}){{0,3}}(?=\W+\w))(?!\w|\.\w))
-    |(?P<counter>(?<=[\[(])\d{{1,9}}(?=[\])])|(?<=\#)\d{{1,9}}(?!\w)|\d{{1,9}}(?=[:.)]\s|\s\|\s(?!{PAIR}\s\|))
-        |\d{{3,9}}(?=[-:](?:{PAIR}(?:\ |$)|[G-Zg-z]))|0{HEX}{{3,7}}(?=:\s)|\d{{1,9}}(?=[,;\t|]\ ?{PAIR}\ {PAIR}))""",
+    rf"""(?i:len|length|size|count|n)\ ?[=:]?\ ?\d{{1,5}}(?!\w)(?<!\ 0\d)       # len=8
+    | \d{{1,5}}\ ?(?i:bytes?|bayt)\b                                            # 8 bytes
+    | (?:t=)?(?P<time>
+          [-+]?\d{{1,16}}(?:{_DECIMALS})(?:\ ?(?:{_UNIT}))?                     # 12.345
+        | \+?\d{{1,19}}\ ?(?:{_UNIT})                                           # 12345 ms
+        | 1\d{{9}}(?:\d{{3}}){{0,3}}(?=\W+\w)                                   # since 1970
+      )(?!\w|\.\w)
+    | (?<=[\[(])\d{{1,9}}(?=[\])]) | (?<=\#)\d{{1,9}}(?!\w)                     # [12] and #12
+    | \d{{1,9}}(?=[:.)]\s|\s\|\s(?!{PAIR}\s\|)|[,;\t|]\ ?{PAIR}\ {PAIR})        # 12: and 12,
+    | \d{{3,9}}(?=[-:](?:(?:{PAIR})++(?:\ |$)|[G-Zg-z]))                        # 000012-
+    | 0{HEX}{{3,7}}(?=:\s)                                                      # 00A0:
+    """,
     re.VERBOSE,
 )
 _BARE_NUMBER = re.compile(rf"(?:\d{{1,12}}|0{HEX}{{3,7}})(?=[\s,;]|$)")
 _BEFORE_LABEL = re.compile(rf"\d{{1,12}}[\s,;]{{1,8}}[\[(]?(?:(?P<word>[^\W\d]{{1,12}})|(?P<arrow>{ARROW}))")
 _BEFORE_UNSPACED = re.compile(rf"\d{{1,12}}[\s,;]{{1,8}}(?:[^\W\d]\w{{0,20}}\W{{1,4}})?(?:{PAIR})++(?!\w)")
+_NAME = r"[^\W\d]\w{0,40}"
 _TOKEN = re.compile(
-    rf"""(?P<port>(?:COM|/dev/tty[A-Za-z]*|tty[A-Z]+)\d{{1,3}}(?!\w))
-    |(?P<word>[^\W\d]\w{{0,40}}(?:\ ?(?:-{{1,2}}>|→)\ ?(?!{HEX}+\b)[^\W\d]\w{{0,40}}|[<>][^\W\d]\w{{0,40}}(?=:)|>[A-Z]\b|[./-][^\W\d]\w{{0,40}})*)
-    |(?P<arrow>{ARROW})
-    |(?P<junk>[^\s,;|()\[\]]{{1,80}}|\S)""",
+    rf"""(?P<port>(?:COM|/dev/tty[A-Za-z]{{0,8}}|tty[A-Z]{{1,8}})\d{{1,3}}(?!\w))
+    | (?P<word>{_NAME}(?:
+          \ ?(?:-{{1,2}}>|→)\ ?(?!{HEX}+\b){_NAME} | [<>]{_NAME}(?=:) | >[A-Z]\b    # PC->meter is one name
+        | [./-]{_NAME}
+      ){{0,8}})
+    | (?P<arrow>{ARROW})
+    | [^\s,;|()\[\]]{{1,80}} | \S""",
     re.VERBOSE,
 )
 _LETTER_NAME = re.compile(r"[A-Fa-f][0-9]?(?=: |\] |-?>)")
 _FILLERS = frozenset(
     {"data", "hex", "frame", "packet", "bytes", "raw", "msg", "message", "debug", "info", "trace", "rtu"}
 )
+_PREPOSITIONS = ("in", "out")
 _HANDSHAKE = re.compile(r" (?i:ack|nak|nack|enq|eot)\b")
 
 
@@ -123,8 +142,9 @@ class _Scanner:
             return self._take_stamp(clock[0], at, clock[1])
         if amount := _AMOUNT.match(text, at):
             # +0.012 is the time since the line before.
-            if amount["seconds"] and amount["value"][0] != "+":
-                return self._take_stamp(parse_stamp(amount["value"]), *amount.span("value"))
+            if amount["time"] and amount["time"][0] != "+":
+                stamp = parse_stamp(amount["time"])
+                return self._take_stamp(stamp, *amount.span("time")) if stamp else None
             line.loose_spans.append(amount.span())
             return amount.end()
         number = _BARE_NUMBER.match(text, at)
@@ -134,7 +154,7 @@ class _Scanner:
         line.number = number[0]
         return number.end()
 
-    def _take_stamp(self, stamp: Stamp | None, start: int, end: int) -> int:
+    def _take_stamp(self, stamp: Stamp, start: int, end: int) -> int:
         if self.line.stamp is None:
             self.line.stamp, self.line.stamp_span = stamp, (start, end)
             self.is_banner = bool(self.words)
@@ -170,7 +190,8 @@ class _Scanner:
         if not token:
             return at + 1
         self.line.number = None
-        direction = direction_of(token[0])
+        in_a_sentence = self.words and token[0].lower() in _PREPOSITIONS
+        direction = None if in_a_sentence else direction_of(token[0])
         if token["port"]:
             self.port = token[0]
         elif direction and (token["word"] or not self.direction):

@@ -40,7 +40,8 @@ _SET_OFF = re.compile(
     r"""[,;]?$|\s\s|\t|[\])}"']|[\s,;]{0,3}(?:[#;(\[{<|"'*=□¡←→]|//|--? |->)|,\s?[^\W\d]{3}"""
 )
 _MORE_BYTES = re.compile(
-    rf"^\S|^ (?:\S?\d\S?|{HEX}\S?|{HEX}{{3,}}+(?<=\d)\S*|\.\.\.|…)(?!\S)|(?<!\S){PAIR}(?:$| {PAIR}(?!\S))"
+    rf"^\S|^ (?:\S?\d\S?|{HEX}\S?|{HEX}{{3,}}+(?<=\d)\S*|\.\.\.|…)(?!\S)"  # a damaged byte comes next
+    rf"|(?<!\S){PAIR}(?:$| {PAIR}(?!\S))"  # or sound ones come later
 )
 _COUNTED_THING = re.compile(r" (?:bytes?|ms)\b")
 _LOOKS_LIKE_DATA = re.compile(
@@ -75,9 +76,8 @@ def find_run(line: str, at: int, style: Style) -> Run | None:
     if _SET_OFF.match(line, end):
         return Run(bytes(payload), end, "clean")
     if found["separator"] and _ends_in_a_word(line, at, end):
-        del payload[-1]
-        end -= 3
-    broken = _MORE_BYTES.search(line[end : end + 400]) and not _COUNTED_THING.match(line, end + 3)
+        return Run(bytes(payload[:-1]), end - 3, "words")
+    broken = _MORE_BYTES.search(line[end : end + 400])
     return Run(bytes(payload), end, "broken" if broken else "words")
 
 

@@ -59,7 +59,8 @@ LAYOUTS = (
     Layout("socat", f"^{_SOCAT_HEADER}", _read_socat),
     Layout(
         "docklight",
-        rf"^Docklight Log File|^\d\d?[./]\d\d?[./]\d{{4}} [\d:]{{7,8}}\.\d{{2,3}}(?: [AP]M)? \[[^\]\n]+\] - {PAIR} ",
+        r"^Docklight Log File"
+        rf"|^\d\d?[./]\d\d?[./]\d{{4}} [\d:]{{7,8}}\.\d{{2,3}}(?: [AP]M)? \[[^\]\n]+\] - {PAIR} ",
         Lines(
             (rf"{TIME} \[(?P<direction>[^\]]{{1,60}})\] -(?: {DATA}|$|  )", rf"{DATA}$"),
             marks="start",
@@ -133,7 +134,8 @@ LAYOUTS = (
     ),
     Layout(
         "interceptty",
-        rf"^(?:\[[\d: .]+\] *)?(?:< 0x{PAIR}(?: \(.*\))?\n *[<>] \t?0x{PAIR}(?:$| \()|> \t0x{PAIR})|^[<>]  {PAIR} .*\| ",
+        rf"^(?:\[[\d: .]+\] *)?(?:< 0x{PAIR}(?: \(.*\))?\n *[<>] \t?0x{PAIR}(?:$| \()|> \t0x{PAIR})"
+        rf"|^[<>]  {PAIR} .*\| ",
         Lines(
             (
                 rf"(?:\[[\d: .]+\])? *(?P<direction>[<>])\s+(?P<data>0x{PAIR}(?::(?:0x)?{PAIR})*+)(?:$| +\()",
@@ -178,19 +180,24 @@ _REFUSALS = {
     rf"\A(?![\s\S]*^ {ROW})[\s\S]*?^{_SOCAT_HEADER}\n.": (
         "socat -v alone shows binary bytes as dots; log again with socat -x"
     ),
-    r"^Docklight Log File \((?!HEX)": "this Docklight log is not the HEX one; give the file that ends in _hex.txt",
-    rf"\A(?![\s\S]*{_PYMODBUS_MARK}0x)[\s\S]*?\bProcessing: 0x": (
+    r"^Docklight Log File \((?!HEX)": (
+        "this Docklight log is not the HEX one; give the file that ends in _hex.txt"
+    ),
+    rf"\A(?=[\s\S]*Processing: 0x)(?![\s\S]*{_PYMODBUS_MARK}0x)": (
         "this pymodbus log shows only its growing buffer, not what was sent and received; "
         "log the port with pyserial's spy:// instead"
     ),
-    r"^\d+: .{0,80}\((?:DOWN|UP)\)|^.{0,80}IRP_MJ_(?:READ|WRITE).{0,40}\n(?!\d)(?:.*\n){0,3}\s*(?:STATUS_|-{8})": (
-        "this view of a port monitor repeats bytes and mixes in driver data; export its dump, table or request view"
+    r"^\d+: .{0,80}\((?:DOWN|UP)\)"
+    r"|^.{0,80}IRP_MJ_(?:READ|WRITE).{0,40}\n(?!\d)(?:.*\n){0,3}\s*(?:STATUS_|-{8})": (
+        "this view of a port monitor repeats bytes and mixes in driver data; "
+        "export its dump, table or request view"
     ),
     rf"\A0{{7}}(?: {HEX}{{4}}| [0-7]{{6}})+\n|\A0{{8}}:(?: {HEX}{{8}})+  ": (
         "this dump shows words, whose byte order is not stated; dump again with hexdump -C or plain xxd"
     ),
     r'"traceEvents"': "sigrok's JSON trace is not read; decode again with --protocol-decoder-samplenum",
-    r"^(?:CLIENT_RANDOM|\w+_TRAFFIC_SECRET\w*) \w{64} |^-----BEGIN [A-Z ]*PRIVATE KEY|^\[\[(?:utts|xnova)\]\]": (
+    r"^(?:CLIENT_RANDOM|\w+_TRAFFIC_SECRET\w*) \w{64} "
+    r"|^-----BEGIN [A-Z ]*PRIVATE KEY|^\[\[(?:utts|xnova)\]\]": (
         "this file holds keys, not a capture; give it with --secrets"
     ),
     r"(?i)\A\s*<(?:!doctype html|html|\?xml)": "this is an HTML or XML page; save the log as plain text",

@@ -19,6 +19,9 @@ def build_links(trace: Trace, logs: Sequence[Log]) -> list[Link]:
     declared = {port: link for log in logs for port, link in log.records.declared.items()}
     baud = next((log.records.baud for log in logs if log.records.baud), None)
     used = np.flatnonzero(np.bincount(trace.rows.label)).tolist()
+    if declared:
+        rank = {port: index for index, port in enumerate(declared)}
+        used.sort(key=lambda code: rank.get(trace.labels[code].port, len(rank)))
     places = _places({code: trace.labels[code] for code in used}, set(declared))
     streams: dict[str, list[str]] = {}
     link_of, stream_of = np.zeros(len(trace.labels), np.int32), np.zeros(len(trace.labels), np.int16)

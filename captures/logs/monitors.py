@@ -15,7 +15,8 @@ _DIRECTIONS = {"IRP_MJ_WRITE": TX, "IRP_MJ_READ": RX}
 
 _PORT = re.compile(r"(?<=[;,\t])\"?(COM\d{1,3})\"?[;,\t]")
 _REQUEST = re.compile(
-    rf"(?P<id>\d{{1,12}})\s+(?:(?P<time>{CLOCK_LIKE})\s)?.{{0,200}}?(?P<request>(?:IRP_MJ|IOCTL)_[A-Z_]+) *\s(?P<port>\S+)(?P<rest>.*)"
+    rf"(?P<id>\d{{1,12}})\s+(?:(?P<time>{CLOCK_LIKE})\s)?"
+    r".{0,200}?(?P<request>(?:IRP_MJ|IOCTL)_[A-Z_]+) *\s(?P<port>\S+)(?P<rest>.*)"
 )
 _RESULT = re.compile(rf"(?P<id>\d{{1,12}})\s+(?:(?P<time>{CLOCK_LIKE})|[\d.,]+)\s+[A-Z]{{4}}(?P<rest>.*)")
 _DATA = re.compile(r"Length:? (?P<length>\d{1,9})(?::|, Data:) ?(?P<data>.*)")
@@ -26,7 +27,7 @@ def read_eltima_table(text: Text, records: Records) -> None:
     """DOWN is a request and UP its completion. A write has its bytes in both."""
     header = re.search(ELTIMA_SIGNATURE, text.opening, re.MULTILINE)
     separator = max(";,\t", key=header[0].count) if header else ";"
-    requested: dict[str, bytes] = {}
+    requested: set[str] = set()  # ports with a write under way
     for number, line in text.lines():
         # Later cells hold raw characters, separators among them.
         cells = [cell.strip(' "') for cell in line.split(separator, 6)[:6]]
@@ -39,11 +40,11 @@ def read_eltima_table(text: Text, records: Records) -> None:
         stamp, payload = parse_stamp(time), parse_bytes(data)
         if stamp is None or payload is None:
             records.unread(number)
-        elif request == "IRP_MJ_WRITE" and phase == "UP" and requested.pop(port, None):
-            continue
+        elif request == "IRP_MJ_WRITE" and phase == "UP" and port in requested:
+            requested.remove(port)
         elif payload and (request == "IRP_MJ_WRITE" or phase == "UP"):
             if request == "IRP_MJ_WRITE" and phase == "DOWN":
-                requested[port] = payload
+                requested.add(port)
             records.add(number, payload, stamp, Label(_DIRECTIONS[request], port))
 
 

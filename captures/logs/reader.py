@@ -133,6 +133,6 @@ def _why_nothing(text: Text, layout: Layout, records: Records) -> str:
         (found.summary for found in records.anomalies.listed(0) if found.kind == "unread-line"), None
     )
     if unread:
-        return f"no bytes could be read ({unread}); log in hex, or describe the layout with line_pattern in --config"
+        return f"no bytes could be read ({unread}); log in hex, or set line_pattern in --config"
     layout_name = "" if layout.name == "hex" else f" in the {layout.name} layout"
-    return f"no hex bytes were found{layout_name}; give a hex log or a pcap, or --input-format raw for bare bytes"
+    return f"no hex bytes were found{layout_name}; give a hex log or a pcap, or --input-format raw"

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from captures.arrays import BLOCK, Bytes, Flags, Ints, as_bytes, gather
+from captures.arrays import BLOCK, Bytes, Flags, Ints, as_bytes, changes, gather
 from captures.logs.stamps import MINUTE, Stamp
 from captures.model import UNLABELLED, Anomaly, Clock, Link
 
@@ -36,7 +36,15 @@ class Rows:
 
     def take(self, rows: Ints) -> Self:
         start = np.cumsum(self.length, dtype=np.int64) - self.length
-        return self.columns_at(rows, gather(self.data, start[rows], self.length[rows]))
+        start, length = start[rows], self.length[rows]
+        firsts = np.flatnonzero(changes(rows - np.arange(len(rows))))
+        if not 0 < len(firsts) * 32 < len(rows):
+            return self.columns_at(rows, gather(self.data, start, length))
+        # Long runs of neighbouring rows are quicker to copy whole.
+        runs = zip(
+            start[firsts].tolist(), np.add.reduceat(length, firsts, dtype=np.int64).tolist(), strict=True
+        )
+        return self.columns_at(rows, np.concatenate([self.data[at : at + size] for at, size in runs]))
 
     def columns_at(self, rows: Ints | Flags | slice, data: Bytes) -> Self:
         """Some rows, whose bytes the caller already has."""

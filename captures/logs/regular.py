@@ -1,7 +1,7 @@
 """The fast path: lines that differ only in their stamp's digits and their bytes are read as arrays.
 
-It knows no layout. It has the line reader parse one line, and applies that reading to every line with the same
-opening. Whatever is left goes to the line reader.
+It knows no layout. It has the line reader parse one line, and applies that reading to every line with
+the same opening. Whatever is left goes to the line reader.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,8 +27,7 @@ class _Opening:
 
     lowest: Bytes  # each character's least value
     spread: Bytes  # and how far above that it may be
-    places: Ints  # the stamp's running digits
-    worths: Ints
+    digits: list[tuple[int, int]]  # the stamp's running digits: offset and worth
     base: int  # nanoseconds when they are all zero
     label: int
     day: int
@@ -45,15 +44,16 @@ class RegularReader:
         for first, content in text.blocks():
             block = _Block(content, self._spaced)
             self._claim_lines(block)
-            for index in np.flatnonzero(~block.claimed).tolist():
+            rows = block.rows(first)
+            for index in block.unclaimed().tolist():
                 if line := text.clean(block.raw_line(index)).rstrip():
                     yield first + index, line
-            self._records.add_rows(block.rows(first))
+            self._records.add_rows(rows)
 
     def _claim_lines(self, block: "_Block") -> None:
         self._openings = [opening for opening in self._openings if block.claim(opening) >= _MIN_LINES]
         misses = 0
-        while misses < _MAX_MISSES and len(left := np.flatnonzero(~block.claimed)) >= _MIN_LINES:
+        while misses < _MAX_MISSES and len(left := block.unclaimed()) >= _MIN_LINES:
             opening = self._learn(block.raw_line(int(left[len(left) * misses // _MAX_MISSES])))
             if opening and block.claim(opening) >= _MIN_LINES:
                 self._openings.append(opening)
@@ -69,7 +69,7 @@ class RegularReader:
             return None
         start, end = line.stamp_span
         digits = [(start + at, worth, most) for at, worth, most in running_digits(text[start:end])]
-        # A longer number could turn into an epoch stamp, and a leading zero marks a hex offset.
+        # Only a counter's last digits are free: the first could turn it into an epoch stamp.
         loose = [at for start, end in line.loose_spans for at in range(max(start, end - 6), end)]
         lowest = as_bytes(raw[: line.data_at]).copy()
         spread = np.zeros_like(lowest)
@@ -80,81 +80,98 @@ class RegularReader:
             if line.stamp
             else 0
         )
-        places, worths, _ = np.array(digits, np.int64).reshape(-1, 3).T
-        return _Opening(lowest, spread, places, worths, base, *self._records.codes(line.stamp, line.label))
+        worths = [(at, worth) for at, worth, _ in digits]
+        return _Opening(lowest, spread, worths, base, *self._records.codes(line.stamp, line.label))
 
 
 class _Block:
     """A run of whole lines, and what has been read of each."""
 
     def __init__(self, content: bytes, spaced: bool) -> None:
-        self._content, self._stride = content, 3 if spaced else 2
+        self._content, self._spaced = content, spaced
         ending = b"" if content.endswith(b"\n") else b"\n"
-        self._characters = characters = as_bytes(content + ending + bytes(_MAX_OPENING + 2))
+        # Everything but the bytes gets blanked out, so that one call can decode them all.
+        self._characters = characters = as_bytes(bytearray(content + ending + b" " * (_MAX_OPENING + 2)))
         self._line_end = np.flatnonzero(characters == ord("\n"))
         self._start = np.concatenate([[0], self._line_end[:-1] + 1])
         self._end = self._line_end - (characters[self._line_end - 1] == ord("\r"))
-        self._end -= characters[self._end - 1] == _SPACE
-        self._is_hex = (characters - _ZERO < 10) | ((characters | 0x20) - ord("a") < 6)
+        characters[self._end] = characters[self._line_end] = _SPACE
+        self._end -= (characters[self._end - 1] == _SPACE) & (self._end > self._start)
         count = len(self._start)
         self.claimed: Flags = np.zeros(count, np.bool_)
         self._data_at = np.zeros(count, np.int64)
         self._label, self._day = np.zeros(count, np.int32), np.zeros(count, np.int32)
         self._nanoseconds = np.zeros(count, np.int64)
-        self._regular_from = self._find_regular_tails()
 
     def raw_line(self, index: int) -> bytes:
         return self._content[self._start[index] : self._line_end[index]]
 
-    def _find_regular_tails(self) -> Ints:
-        """For each line, the offset from which the pattern of digits and spaces repeats up to its end."""
-        is_hex, end = self._is_hex, self._end
-        if self._stride == 2:
-            breaks = ~is_hex
-        else:
-            is_space = self._characters == _SPACE
-            breaks = ~(is_hex | is_space)
-            breaks[:-3] |= is_hex[:-3] != is_hex[3:]
-            # The last byte has no successor to compare with, so it is checked by itself.
-            breaks[end - 1], breaks[end - 2] = ~is_hex[end - 1], ~is_hex[end - 2]
-            breaks[end - 3] = ~is_space[end - 3]
-        positions = np.concatenate([[-1], np.flatnonzero(breaks)])
-        return positions[np.searchsorted(positions, end) - 1] + 1
+    def unclaimed(self) -> Ints:
+        """Empty lines need no reading."""
+        return np.flatnonzero(~self.claimed & (self._end > self._start))
 
     def claim(self, opening: _Opening) -> int:
-        """Reads the unclaimed lines that fit, and returns how many there were."""
+        """Takes the unclaimed lines that open in this way, and returns how many there were."""
         width = len(opening.lowest)
-        data_at = self._start + width
-        size = self._end - data_at
-        whole_bytes = (size >= 2) & ((size - 2) % self._stride == 0)
-        lines = np.flatnonzero(~self.claimed & whole_bytes & (self._regular_from <= data_at))
+        lines = np.flatnonzero(~self.claimed & (self._end - self._start >= width + 2))
+        data_at = self._start[lines] + width
+        fits = _is_hex(self._characters[data_at]) & _is_hex(self._characters[data_at + 1])
+        if self._spaced:
+            fits &= self._characters[data_at + 2] == _SPACE
+        lines = lines[fits]
         if width:
-            windows = np.lib.stride_tricks.sliding_window_view(self._characters, width)
-            above_lowest = windows[self._start[lines]] - opening.lowest
-            misfits = np.flatnonzero(above_lowest > opening.spread) // width
-            times = above_lowest[:, opening.places].astype(np.int64) @ opening.worths + opening.base
-            lines = np.delete(lines, misfits)
-            self._nanoseconds[lines] = np.delete(times, misfits)
+            # A view with one wide item at every offset: far quicker to index than rows of a matrix.
+            shape = (len(self._characters) - width,)
+            windows = np.ndarray(shape, f"V{width}", self._characters, strides=(1,))
+            above_lowest = windows[self._start[lines]].view(np.uint8) - np.tile(opening.lowest, len(lines))
+            misfits = above_lowest > np.tile(opening.spread, len(lines))
+            fits = misfits.view(f"S{width}") == b"" if misfits.any() else np.ones(len(lines), np.bool_)
+            time = np.full(len(lines), opening.base, np.int64)
+            for at, worth in opening.digits:
+                time += above_lowest[at::width] * np.int64(worth)
+            lines = lines[fits]
+            self._nanoseconds[lines] = time[fits]
+            windows[self._start[lines]] = b" " * width
         self.claimed[lines] = True
-        self._data_at[lines], self._label[lines], self._day[lines] = (
-            data_at[lines],
-            opening.label,
-            opening.day,
-        )
+        self._data_at[lines] = self._start[lines] + width
+        self._label[lines], self._day[lines] = opening.label, opening.day
         return len(lines)
 
     def rows(self, first_number: int) -> Rows:
+        """Reads the claimed lines, after giving up those whose bytes are irregular."""
+        self._blank(self.unclaimed())
+        irregular = self._irregular_lines()
+        self.claimed[irregular] = False
+        self._blank(irregular)
         lines = np.flatnonzero(self.claimed)
-        # With all else blanked out, one call decodes the whole block.
-        blanked = self._characters[: self._line_end[-1]].copy()
-        blank_until = np.where(self.claimed, self._data_at, self._line_end)
-        blanked[ranges(self._start, blank_until - self._start)] = _SPACE
-        length = (self._end[lines] - self._data_at[lines] + 1) // self._stride
+        length = (self._end[lines] - self._data_at[lines] + 1) // (3 if self._spaced else 2)
         return Rows(
-            as_bytes(bytes.fromhex(blanked.tobytes().decode("ascii"))),
+            as_bytes(bytes.fromhex(str(self._characters.data, "ascii"))),
             length.astype(np.int32),
             (lines + first_number).astype(np.int32),
             self._label[lines],
             self._day[lines],
             self._nanoseconds[lines],
         )
+
+    def _blank(self, lines: Ints) -> None:
+        self._characters[ranges(self._start[lines], self._end[lines] - self._start[lines])] = _SPACE
+
+    def _irregular_lines(self) -> Ints:
+        is_hex = _is_hex(self._characters)
+        digit, before, two_before = is_hex[2:], is_hex[1:-1], is_hex[:-2]
+        # Only a line's first digit may follow a gap wider than the one between bytes.
+        flaws = np.zeros_like(is_hex)
+        flaws[2:] = digit & ~(before | two_before) if self._spaced else digit & ~before
+        flaws[self._data_at[self.claimed]] = False
+        flaws |= ~is_hex & (self._characters != _SPACE)
+        if self._spaced:
+            flaws[1:-1] |= before & (digit == two_before)  # one digit alone, or three in a row
+        size = self._end - self._data_at
+        irregular = self.claimed & (~is_hex[self._end - 1] | (False if self._spaced else size % 2 == 1))
+        irregular[np.searchsorted(self._line_end, np.flatnonzero(flaws))] = True
+        return np.flatnonzero(irregular)
+
+
+def _is_hex(characters: Bytes) -> Flags:
+    return (characters - _ZERO < 10) | ((characters | 0x20) - ord("a") < 6)

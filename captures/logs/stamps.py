@@ -24,15 +24,20 @@ _WEEKDAY = r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},?\ "
 _YEARLESS = rf"{_MONTH}\ {{1,2}}\d\d?\ |\d\d[-/]\d\d\ "
 _CLOCK = re.compile(
     rf"""(?:{_WEEKDAY})?
-    (?:(?P<date>{_DATE})(?:[T_,;:\t-]|,?\ {{1,2}}|\ -\ )|(?P<days>\d{{1,3}})\ (?=\d\d:\d\d:\d\d\.\d+\])|{_YEARLESS})?
-    (?P<hour>\d\d?)
-    (?(date)(?:[:.-]|(?=\d{{4}}))|:)(?P<minute>[0-5]\d)
+    (?: (?P<date>{_DATE})(?:[T_,;:\t-]|,?\ {{1,2}}|\ -\ )
+      | (?P<days>\d{{1,3}})\ (?=\d\d:\d\d:\d\d\.\d+\])          # Tera Term's elapsed time
+      | {_YEARLESS}
+    )?
+    # After a date, the colons and the seconds may be left out.
+    (?P<hour>\d\d?) (?(date)(?:[:.-]|(?=\d{{4}}))|:) (?P<minute>[0-5]\d)
     (?:(?(date)[:.-]?|:)(?P<second>[0-5]\d|60)|(?(date)|(?!)))
-    (?:\.(?P<fraction>\d{{1,18}})|,(?P<after_comma>\d{{3}}(?:\d{{3}}){{0,2}}(?!\w)|\d{{1,9}}(?=[;\t\]]|$))
-      |:(?P<after_colon>\d{{3}}(?:\d{{3}})?))?
+    (?: \.(?P<fraction>\d{{1,18}})
+      | ,(?P<after_comma>\d{{3}}(?:\d{{3}}){{0,2}}(?!\w)|\d{{1,9}}(?=[;\t\]]|$))
+      | :(?P<after_colon>\d{{3}}(?:\d{{3}})?)
+    )?
     (?:\ ?(?P<half>[AaPp])\.?\ ?[Mm]\b\.?(?:\.(?P<after_half>\d{{1,9}}))?)?
     (?:Z|\ UTC|\ GMT|\ ?(?P<zone>[+-](?:0\d|1[0-4]):?(?:00|30|45))(?![.\d]))?
-    (?!\w|\.\d|(?<=:\d\d):[0-9A-Fa-f]{{2}}(?!\w))""",
+    (?!\w|\.\d|(?<=:\d\d):[0-9A-Fa-f]{{2}}(?!\w))               # not the start of bytes between colons""",
     re.VERBOSE,
 )
 _NUMBER = re.compile(
@@ -40,7 +45,10 @@ _NUMBER = re.compile(
     rf"(?: ?(?P<unit>{'|'.join(UNITS)}))?"
 )
 # The same without groups, to build other patterns from.
-CLOCK_LIKE = rf"(?:(?:{_DATE})[T ,]{{1,2}})?\d\d?:\d\d:\d\d(?:[.,:]\d{{1,9}})?(?: ?[AaPp]\.? ?[Mm]\.?(?:\.\d{{1,9}})?)?"
+CLOCK_LIKE = (
+    rf"(?:(?:{_DATE})[T ,]{{1,2}})?\d\d?:\d\d:\d\d(?:[.,:]\d{{1,9}})?"
+    r"(?: ?[AaPp]\.? ?[Mm]\.?(?:\.\d{1,9})?)?"
+)
 # A count from 1970 is told by its number of digits.
 _EPOCH_UNITS = {13: MILLISECOND, 16: 1000, 19: 1}
 

@@ -45,7 +45,7 @@ def read_strace(text: Text, records: Records) -> None:
             records.unread(number)
         elif (count := int(result["count"])) > 0:
             label = Label(TX if call["call"] == "write" else RX, path or f"fd {call['descriptor']}")
-            records.add(number, payload[:count], _stamp(call, result), label)
+            records.add(number, payload[:count], _stamp(call if result["duration"] else found, result), label)
             if len(payload) < count:
                 records.lost(
                     number + 1, f"strace cut the line before to {len(payload)} of {count} bytes; raise -s"

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
+
 from captures import limits
+from captures.arrays import as_bytes
 from captures.errors import InputError
 
-BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 18
 SAMPLE_BYTES = 1 << 16
 HEAD_LINES = 2000
 
@@ -50,8 +53,9 @@ class Text:
                     "break it into lines, or give --input-format raw if the file is not text"
                 )
             block = self.content[start:end]
-            yield number, block
-            start, number = end, number + block.count(b"\n")
+            if not block.isspace():
+                yield number, block
+            start, number = end, number + int(np.count_nonzero(as_bytes(block) == ord("\n")))
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Every line that is not blank, with its number."""
@@ -95,21 +99,22 @@ def decode(content: bytes, encoding: str | None = None) -> Text:
     if not _extends_ascii(name):
         content, codec = content.decode(name, errors="replace").encode(errors="replace"), "utf-8"
     content = content.removeprefix(codecs.BOM_UTF8)
-    if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
+    if b"\r" in content and re.search(rb"\r[^\n]", content):
         for line_end in (b"\r\r\n", b"\r\n", b"\n\r", b"\r"):
             content = content.replace(line_end, b"\n")
     return Text(content, codec, name, guessed=not given and not name.startswith("utf"))
 
 
 def is_binary(content: bytes) -> bool:
-    """Whether it is not worth looking for a layout. NULs do not count: a crash pads a log with them."""
+    """Whether it is not worth looking for a layout. NULs alone prove little: a crash pads a log with them."""
     sample = content[:SAMPLE_BYTES]
     if _wide_encoding(sample) or len(_HEX_ROW.findall(sample)) * 400 > len(sample):
         return False
     controls = len(sample) - len(sample.translate(None, _CONTROLS))
     spaces = len(sample) - len(sample.translate(None, b" \t\r\n"))
     undecodable = sample.decode(errors="replace").count("\ufffd")
-    return controls * 50 > len(sample) or (undecodable * 5 > len(sample) > spaces * 50)
+    unspaced = len(sample) > spaces * 50 and (undecodable + sample.count(0)) * 5 > len(sample)
+    return controls * 50 > len(sample) or (unspaced and not _HEX_ROW.search(sample))
 
 
 def is_writing(text: Text) -> bool:

@@ -11,7 +11,7 @@ from captures.logs.records import INHERITED, Records, Rows
 from captures.logs.stamps import DAY, ELAPSED, HOUR, TIME_OF_DAY
 from captures.model import NO_TIME, SECOND, Clock
 
-_EARLIEST_EPOCH = 900_000_000 * SECOND  # 1998; no uptime is this long
+EARLIEST_EPOCH = 900_000_000 * SECOND  # 1998; no uptime is this long
 _STAMPS_THAT_SHOW_A_STEP = 20
 _DATED = "dated"
 
@@ -55,7 +55,7 @@ def place_in_time(name: str, records: Records, rows: Rows, midnights: Mapping[st
         clock = replace(clock, base="calendar")
     elif kind == TIME_OF_DAY:
         time, clock = _across_midnights(time), replace(clock, base="time_of_day")
-    elif len(time) and time[len(time) // 2] >= _EARLIEST_EPOCH:
+    elif len(time) and time[len(time) // 2] >= EARLIEST_EPOCH:
         clock = replace(clock, base="calendar")
     clock = replace(clock, resolution=real_resolution(time, records.step))
     return Log(name, records, replace(rows, nanoseconds=time), clock)

@@ -96,7 +96,7 @@ def samples_to_time(logs: Sequence[Log], baud: int | None) -> list[Log]:
 
 
 def in_wire_order(trace: Trace) -> Trace:
-    """Exports may list one analyzer after the other. Time that falls within a stream is left for all to see."""
+    """Exports may list one analyzer after the other. Time that falls within a stream is left as it is."""
     time, label = trace.rows.nanoseconds, trace.rows.label
     if (time[1:] >= time[:-1]).all():
         return trace

@@ -11,7 +11,7 @@ from captures.arrays import BLOCK, Bytes, Ints, as_bytes, gather
 from captures.logs.declared import GAP, declaration
 from captures.logs.links import SERIAL
 from captures.logs.stamps import DAY, HOUR, MINUTE
-from captures.logs.timeline import real_resolution
+from captures.logs.timeline import EARLIEST_EPOCH, real_resolution
 from captures.model import NO_TIME, RX, SECOND, TX, UNLABELLED, Capture, Chunks, Clock, Link
 
 _PLAIN_TAGS = {UNLABELLED: "", TX: "TX", RX: "RX"}
@@ -86,6 +86,8 @@ def _is_plain(links: Sequence[Link], chunks: Chunks, stamps: "_Stamps") -> bool:
         return False
     if link.clock.kind == "none":
         return True
+    if link.clock.base == "relative" and chunks.time.max() >= EARLIEST_EPOCH:
+        return False
     step = real_resolution(chunks.time, 10 ** (9 - stamps.decimals))
     return link.clock == Clock("host", "end", link.clock.base, step)
 

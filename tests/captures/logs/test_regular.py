@@ -1,0 +1,79 @@
+"""The array path must read exactly what the line reader does."""
+
+import random
+from dataclasses import fields
+
+import pytest
+
+from captures.logs import regular, text, tolerant
+from captures.logs.records import Records
+from captures.logs.text import decode
+
+OPENINGS = {
+    "iso": lambda t, n: f"2025-03-{4 + int(t // 86400):02} {clock(t)}.{int(t % 1 * 1e6):06} ",
+    "labelled": lambda t, n: f"[{clock(t)},{int(t % 1 * 1e3):03}] {'TX' if n % 2 else 'RX'}: ",
+    "epoch": lambda t, n: f"{1741000000 + t:.6f} {'><'[n % 2]} ",
+    "epoch-ms": lambda t, n: f"{int((1741000000 + t) * 1000)} ",
+    "relative": lambda t, n: f"{t - 86395:.4f}\t",
+    "milliseconds": lambda t, n: f"{(t - 86390) * 1000:.7f} ms ",
+    "zoned": lambda t, n: f"2025-03-04T{clock(t)}+03:00 master: ",
+    "counted": lambda t, n: f"{n} ",
+    "polled": lambda t, n: f"{n:06}-Tx:",
+    "bare": lambda t, n: "",
+}
+
+
+def clock(seconds):
+    whole = int(seconds) % 86400
+    return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+
+
+def synthetic_log(opening, separator, line_end, damage):
+    chance = random.Random(5)
+    lines = []
+    for n in range(500):
+        data = chance.randbytes(chance.choice([1, 2, 8, 11])).hex(" ").replace(" ", separator)
+        line = opening(86390 + n * 0.0371, n) + data.upper()
+        if chance.random() < damage:
+            at = chance.randrange(len(line))
+            line = (
+                line[:at]
+                + chance.choice(["", " ", "  ", "6", "9", "a", "G", ":", "é", "\n", "\t", "#"])
+                + line[at + 1 :]
+            )
+        lines.append(line + line_end)
+    return "".join(lines).encode()
+
+
+def read_rows(content, *, fast):
+    records = Records()
+    tolerant.read_hex_log(decode(content), records, fast=fast)
+    rows = records.finish()
+    columns = {column.name: getattr(rows, column.name).tolist() for column in fields(rows)}
+    for name, codes in (("label", list(records.labels)), ("day", list(records.days))):
+        columns[name] = [codes[code] for code in columns[name]]
+    return columns, records.anomalies.listed(0), records.step, records.skipped_count
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(text, "SAMPLE_BYTES", 4000)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 9000)
+
+
+@pytest.mark.parametrize("opening", OPENINGS)
+@pytest.mark.parametrize(
+    ("separator", "line_end", "damage"), [(" ", "\n", 0.02), (" ", " \r\n", 0.3), ("", "\r\n", 0.3)]
+)
+def test_the_array_path_equals_the_line_reader(opening, separator, line_end, damage):
+    content = synthetic_log(OPENINGS[opening], separator, line_end, damage)
+    assert read_rows(content, fast=True) == read_rows(content, fast=False)
+
+
+@pytest.mark.parametrize("opening", ["iso", "labelled", "epoch", "bare"])
+def test_odd_lines_do_not_slow_their_neighbours(opening):
+    content = synthetic_log(OPENINGS[opening], " ", "\r\n", 0.02)
+    reader = regular.RegularReader(
+        Records(), lambda line: tolerant.parse_line(line, tolerant.Dialect()), spaced=True
+    )
+    assert len(list(reader.other_lines(decode(content)))) < 40
