@@ -42,7 +42,7 @@ class Direction:
         """Read up to where encryption starts, and return the handshake records."""
         records, fragments = self.records, []
         for row in range(len(records)):
-            content, fragment = records.content[row], records.fragment(row)
+            content, fragment = int(records.content[row]), records.fragment(row)
             if content == Content.APPLICATION_DATA or (content == Content.ALERT and len(fragment) != 2):
                 # The ChangeCipherSpec was lost, and maybe more with it.
                 self._reach[row] = self._reach[: row + 1].max() + 1

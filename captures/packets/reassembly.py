@@ -21,6 +21,7 @@ class Pieces:
     start: Ints  # offset in the packets' data
     length: Ints
     lost_before: Ints  # bytes missing just before the piece; UNKNOWN_SIZE if the numbering jumped
+    strays: Segments  # left out, as their sequence numbers fit nowhere in their stream
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def reassemble(segments: Segments, flows: int, packets: Packets) -> tuple[Pieces
     if len(rows):
         pieces = _order_bytes(segments, rows, packets, expected)
     else:
-        pieces = Pieces(rows, rows, rows, rows, rows)
+        pieces = Pieces(rows, rows, rows, rows, rows, segments.take(rows))
     return pieces, _lost_ends(segments, expected)
 
 
@@ -58,7 +59,10 @@ def _order_bytes(segments: Segments, rows: Ints, packets: Packets, expected: NDA
     syns = np.flatnonzero(is_syn & real)
     floor = np.zeros(len(expected), np.int64)
     opened[flow[syns]], floor[flow[syns]], expected[flow[syns]] = True, position[syns], sequence[syns]
-    kept, start, end = first_arrivals(np.maximum(position, floor[flow]), position + length * real)
+    start: Ints = np.maximum(position, floor[flow])
+    end: Ints = position + length * real
+    strays = segments.take(rows[(length > 1) & (end <= start)])
+    kept, start, end = first_arrivals(start, end)
 
     length, skipped = (end - start).astype(np.int32), (start - position[kept]).astype(np.int32)
     del position, start, end
@@ -75,7 +79,8 @@ def _order_bytes(segments: Segments, rows: Ints, packets: Packets, expected: NDA
     lost[(lost < 0) | (lost > FAR)] = UNKNOWN_SIZE
     expected[flow] = ends
     packet = segments.packet[rows]
-    return Pieces(flow, packet, packets.start[packet] + (segments.header[rows] + skipped), length, lost)
+    start = packets.start[packet] + (segments.header[rows] + skipped)
+    return Pieces(flow, packet, start, length, lost, strays)
 
 
 def _is_keep_alive(segments: Segments, rows: Ints, flows: int, packets: Packets) -> Flags:

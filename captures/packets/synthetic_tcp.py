@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from captures.arrays import Flags, Ints, changes, last_true
-from captures.model import FROM_CLIENT, FROM_SERVER, Connection
+from captures.model import FROM_CLIENT, FROM_SERVER, Connection, Endpoint
 from captures.packets.ethernet import frame_segments
 from captures.packets.segments import ACK, FIN, PSH, RST, SYN
 from captures.packets.table import Packets
@@ -28,17 +28,16 @@ def tcp_packets(
     first, last = np.full(2 * len(connections), len(chunks)), np.full(2 * len(connections), -1)
     first[flow[::-1]], last[flow] = rows[::-1], rows
     latest = np.maximum.accumulate(chunks.time)
-    controls = [
-        (place, 2 * index + sender, flags, time)
-        for index, connection in enumerate(connections)
-        if connection
-        for place, sender, flags, time in _controls(
-            connection,
-            int(first[2 * index : 2 * index + 2].min()),
-            last[2 * index : 2 * index + 2].tolist(),
-            latest,
-        )
-    ]
+    controls = []
+    # Even if the clock stepped back, a connection must not open before the last on its ports is done.
+    ports_free: dict[frozenset[Endpoint], int] = {}
+    for index, connection in enumerate(connections):
+        if connection:
+            ends, own = frozenset((connection.client, connection.server)), slice(2 * index, 2 * index + 2)
+            bounds = (ports_free.get(ends, 0), int(first[own].min()))
+            for place, sender, bits, time in _controls(connection, bounds, last[own].tolist(), latest):
+                controls.append((place, 2 * index + sender, bits, time))
+            ports_free[ends] = int(last[own].max()) + 1
     # By time, so that controls between the same two chunks keep the capture's clock running forward.
     control = np.array(sorted(controls, key=lambda row: (row[0], row[3])), np.int64).reshape(-1, 4).T
     order = np.argsort(np.append(control[0], rows), kind="stable")
@@ -59,13 +58,13 @@ def tcp_packets(
 
 
 def _controls(
-    connection: Connection, first: int, last: list[int], latest: Ints
+    connection: Connection, opens_between: tuple[int, int], last: list[int], latest: Ints
 ) -> Iterator[tuple[int, int, int, int]]:
     """The segments without payload: the chunk each precedes, its sender, flags and time."""
     has_data = max(last) >= 0
     place = 0
     if (opened := connection.opened) is not None:
-        place = min(int(np.searchsorted(latest, opened)), first)
+        place = min(max(int(np.searchsorted(latest, opened)), opens_between[0]), opens_between[1])
         yield place, FROM_CLIENT, SYN, opened
         refused = connection.reset and connection.closed_by == FROM_SERVER
         if has_data or (connection.closed is not None and not refused):

@@ -37,6 +37,10 @@ def tcp_links(packets: Packets, link_types: Sequence[int], clock: Clock) -> tupl
     pieces, lost_ends = reassemble(segments, 2 * len(connections), packets)
     del segments
     _note_gaps(anomalies, packets, pieces, lost_ends)
+    for index, rows in groups(pieces.strays.flow >> 1):
+        strays = pieces.strays.packet[rows]
+        summary = f"left out {counted(len(strays), 'segment')} numbered far outside the stream"
+        anomalies[index].append(packets.anomaly("note", summary, strays.min()))
     links = [
         Link(
             f"{connection.client} → {connection.server}",

@@ -137,7 +137,8 @@ def test_a_repeated_reordered_or_missing_syn_opens_nothing_new(order):
 
 def test_a_stray_segment_is_left_out_but_a_lasting_jump_is_a_gap():
     talk, other = Talk(), Talk(initial=(3_000_000_000, 5))
-    assert stream(only_link([talk.send(0, b"a"), other.send(0, b"stray"), talk.send(0, b"b")])) == b"ab"
+    link = only_link([talk.send(0, b"a"), other.send(0, b"stray"), talk.send(0, b"b")])
+    assert (stream(link), kinds(link)) == (b"ab", [("note", 2)])
     link = only_link([talk.send(0, b"old"), other.send(0, b"new"), other.send(0, b"er")])
     assert stream(link) == b"old|newer"
     assert "unknown number" in link.anomalies[0].summary
