@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from captures.logs.freeform import Dialect, Line, parse_line
-from captures.logs.hexruns import HEX, PAIR, Style
+from captures.logs.hexruns import HEX, LITERAL, PAIR, Style
 from captures.logs.stamps import CLOCK_LIKE
 
 _SAMPLE_LINES = 400
@@ -20,7 +20,7 @@ _GROUPS = re.compile(
 )
 _LONG_TOKEN = re.compile(rf"(?<!\w)(?:0[xX])?(?:{PAIR}){{3,}}+(?!\w)(?![\s:,;-]+(?:0x)?{PAIR}(?!\w))")
 _WORD = re.compile(r"\w+")
-_TWO_DIGITS = re.compile(r"\d\d?(?=[\s,;])")
+_TWO_DIGITS = re.compile(r"(?:\dB|\d\d?)(?=[\s,;])")
 _LEFT_ARROW = re.compile(rf"<-\s*{PAIR}(?:{HEX}|\W{PAIR}\b|$)")
 _RULER = re.compile(r"(?i)[^\d]{0,20}?(?:0?0\s+)?0?1\s+0?2\s+0?3\s+0?4\s+0?5\s+0?6\s+0?7(?!\w)")
 
@@ -47,12 +47,16 @@ def style_of(lines: Sequence[str]) -> tuple[Style, str]:
 def survey(head: Sequence[str]) -> Dialect:
     head = head[:_SAMPLE_LINES]
     style, separator = style_of(head)
+    literals = [found[0] for line in head if (found := LITERAL.search(line))]
+    if sum("\\x" in literal for literal in literals) * 2 > len(literals):
+        style = "literal"
     dialect = Dialect(style, separator, two_way_arrows=any(map(_LEFT_ARROW.search, head)))
     dialect = replace(dialect, ruler=_ruler(head, dialect))
     parsed = ((text, parse_line(text, dialect)) for text in head)
     rows = [(text, line) for text, line in parsed if line and line.payload]
     numbered = sum(bool(line.loose_spans) for _, line in rows) * 2 >= len(rows)
-    return replace(dialect, numbered=numbered, counted=style != "decimal" and _is_counted(rows, style))
+    counted = style in ("pairs", "unpadded", "unspaced") and _is_counted(rows)
+    return replace(dialect, numbered=numbered, counted=counted, may_count_time=_may_count_time(rows))
 
 
 def _ruler(head: Sequence[str], dialect: Dialect) -> str | None:
@@ -68,18 +72,26 @@ def _ruler(head: Sequence[str], dialect: Dialect) -> str | None:
     return None
 
 
-def _is_counted(rows: Sequence[tuple[str, Line]], style: Style) -> bool:
+def _may_count_time(rows: Sequence[tuple[str, Line]]) -> bool:
+    firsts = (text[slice(*line.loose_spans[0])] for text, line in rows if line.loose_spans and not line.stamp)
+    steps = [
+        later - earlier for earlier, later in pairwise(int(first) for first in firsts if first.isdecimal())
+    ]
+    return len(set(steps)) > 2 and min(steps) >= 0
+
+
+def _is_counted(rows: Sequence[tuple[str, Line]]) -> bool:
     """Whether what looks like each line's first byte is a decimal counter or length."""
     values, lengths, plain = [], [], 0
     for text, line in rows:
-        if line.number and line.number.isdigit():
-            values.append(int(line.number))
+        if line.number and line.number.removesuffix("B").isdigit():
+            values.append(int(line.number.removesuffix("B")))
             lengths.append(len(line.payload))
             plain += 1
         elif digits := _TWO_DIGITS.match(text, line.data_at):
-            values.append(int(digits[0]))
+            values.append(int(digits[0].removesuffix("B")))
             lengths.append(len(line.payload) - 1)
-    if len(values) < max(3, 0.95 * len(rows)) or plain == len(values) or style == "grouped":
+    if len(values) < max(3, 0.95 * len(rows)) or plain == len(values):
         return False
     if sum(value == length for value, length in zip(values, lengths, strict=True)) >= 0.95 * len(values):
         return plain > 0 or (max(values) >= 10 and len(set(values)) > 1)

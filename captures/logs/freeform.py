@@ -1,10 +1,10 @@
 """One line of a home-made log: any stamp, counter, direction and words, then the bytes, then any note."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from captures.logs.directions import ARROW, direction_of, fold
-from captures.logs.hexruns import HEX, PAIR, Run, Style, find_run, looks_like_data
+from captures.logs.hexruns import HEX, LITERAL, PAIR, Run, Style, find_run, looks_like_data, parse_escaped
 from captures.logs.records import Label
 from captures.logs.stamps import UNITS, Stamp, find_clock, parse_stamp
 from captures.model import RX, TX, UNLABELLED
@@ -18,8 +18,8 @@ _PUNCTUATION = r"""[\s,;|:=\#"'()\[\]{}@*~◇◆]"""
 _BRACKETED = rf"[\[{{]{PAIR}[\]}}]"
 _BETWEEN = re.compile(
     rf"""(?:
-        (?!={{1,2}}>|{_BRACKETED}(?:$|\ ?{_BRACKETED})){_PUNCTUATION}   # unless it opens an arrow or the bytes
-      | -(?!-{{0,2}}>|\d+[.,]\d{{3}})                                   # nor a negative time
+        (?!={{1,2}}>|{_BRACKETED}(?:$|\ ?{_BRACKETED})){_PUNCTUATION}  # unless it opens an arrow or bytes
+      | -(?!-{{0,2}}>|\d+[.,]\d{{3}})  # nor a negative time
       | ->|\.(?!\d)|b(?=['"])
     )*+""",
     re.VERBOSE,
@@ -29,8 +29,9 @@ _DECIMALS = r"\.\d{1,18}(?:e[-+]\d\d?)?|,\d{3,9}(?!,)|,\d\d?(?=[;\t])"
 _AMOUNT = re.compile(
     rf"""(?i:len|length|size|count|n)\ ?[=:]?\ ?\d{{1,5}}(?!\w)(?<!\ 0\d)       # len=8
     | \d{{1,5}}\ ?(?i:bytes?|bayt)\b                                            # 8 bytes
-    | (?:t=)?(?P<time>
+    | (?:t=|T\+)?(?P<time>
           [-+]?\d{{1,16}}(?:{_DECIMALS})(?:\ ?(?:{_UNIT}))?                     # 12.345
+        | \d\d?:\d\d\.\d{{1,9}}                                                # 01:02.345
         | \+?\d{{1,19}}\ ?(?:{_UNIT})                                           # 12345 ms
         | 1\d{{9}}(?:\d{{3}}){{0,3}}(?=\W+\w)                                   # since 1970
       )(?!\w|\.\w)
@@ -41,7 +42,7 @@ _AMOUNT = re.compile(
     """,
     re.VERBOSE,
 )
-_BARE_NUMBER = re.compile(rf"(?:\d{{1,12}}|0{HEX}{{3,7}})(?=[\s,;]|$)")
+_BARE_NUMBER = re.compile(rf"(?:\d{{1,12}}B?|0{HEX}{{3,7}})(?=[\s,;]|$)")
 _BEFORE_LABEL = re.compile(rf"\d{{1,12}}[\s,;]{{1,8}}[\[(]?(?:(?P<word>[^\W\d]{{1,12}})|(?P<arrow>{ARROW}))")
 _BEFORE_UNSPACED = re.compile(rf"\d{{1,12}}[\s,;]{{1,8}}(?:[^\W\d]\w{{0,20}}\W{{1,4}})?(?:{PAIR})++(?!\w)")
 _NAME = r"[^\W\d]\w{0,40}"
@@ -59,6 +60,7 @@ _LETTER_NAME = re.compile(r"[A-Fa-f][0-9]?(?=: |\] |-?>)")
 _FILLERS = frozenset(
     {"data", "hex", "frame", "packet", "bytes", "raw", "msg", "message", "debug", "info", "trace", "rtu"}
 )
+_LITERAL_OPENING = re.compile(r"""\bb['"]""")
 _PREPOSITIONS = ("in", "out")
 _HANDSHAKE = re.compile(r" (?i:ack|nak|nack|enq|eot)\b")
 
@@ -73,6 +75,7 @@ class Dialect:
     counted: bool = False  # one always does, even where it could pass for a byte
     two_way_arrows: bool = False  # <- occurs, so -> is a direction
     ruler: str | None = None
+    may_count_time: bool = False  # the lines have no stamps, but numbers that rise unevenly
 
 
 @dataclass(slots=True)
@@ -93,7 +96,22 @@ def parse_line(text: str, dialect: Dialect) -> Line | None:
     """None for a line that neither holds bytes nor could head them."""
     if text == dialect.ruler or _COMMENT.match(text):
         return None
+    if dialect.style == "literal":
+        return _with_literal(text, replace(dialect, style="pairs"))
     return _Scanner(text, dialect).scan()
+
+
+def _with_literal(text: str, dialect: Dialect) -> Line | None:
+    """A string can hold anything, so the scanner is shown a stand-in."""
+    opening = _LITERAL_OPENING.search(text)
+    literal = LITERAL.match(text, opening.start()) if opening else None
+    if not literal:
+        return Line(broken=True) if opening else _Scanner(text, dialect).scan()
+    line = _Scanner(f"{text[: literal.start()]} 00", dialect).scan()
+    payload = parse_escaped(literal[1] or literal[2] or "")
+    if not line or payload is None or line.payload != b"\0":
+        return Line(broken=True)
+    return replace(line, payload=payload)
 
 
 class _Scanner:

@@ -11,11 +11,14 @@ PAIR = f"{HEX}{{2}}"
 # Bytes one space apart, then the end of the line or a clear step to a text column.
 ROW = rf"{PAIR}(?: {PAIR})*+(?=$|\s\s|\t| \|)"
 
-Style = Literal["pairs", "unpadded", "decimal", "unspaced", "grouped"]
+# How Python prints bytes.
+LITERAL = re.compile(r"""\bb(?:'((?:[^'\\]|\\.)*+)'|"((?:[^"\\]|\\.)*+)")""")
+
+Style = Literal["pairs", "unpadded", "decimal", "unspaced", "grouped", "literal"]
 
 _SEPARATOR = r"[,;] ?|\t| {1,2}|[:|.-]"
 _DECORATED = (
-    rf"(?:[ \t,;:]{{0,3}}(?:0[xX]{HEX}{{1,2}}(?!\w)|\\x{PAIR}|\${PAIR}(?!\w)|{PAIR}[hH](?!\w)))++"
+    rf"(?:(?:', '|[ \t,;:]{{0,3}})(?:0[xX]{HEX}{{1,2}}(?!\w)|\\x{PAIR}|\${PAIR}(?!\w)|{PAIR}[hH](?!\w)))++"
     rf"|(?: ?[\[<{{]{PAIR}[\]>}}]){{2,}}+|[\[<{{]{PAIR}[\]>}}]$"
 )
 
@@ -37,15 +40,18 @@ _RUNS = {
 _DIGITS = re.compile(f"(?:0[xX])?({HEX}+)")
 _WIDE_GAP = re.compile(r"[ \t]{1,8}")
 _SET_OFF = re.compile(
-    r"""[,;]?$|\s\s|\t|[\])}"']|[\s,;]{0,3}(?:[#;(\[{<|"'*=□¡←→]|//|--? |->)|,\s?[^\W\d]{3}"""
+    r"""[,;]?$|\s\s|\t|[\])}"']|[\s,;]{0,3}(?:[#;(\[{<|"'*=□¡←→]|//|--? |->)"""
+    r"|,\s?[^\W\d]{3}| (?i:crc|checksum)"
 )
 _MORE_BYTES = re.compile(
     rf"^\S|^ (?:\S?\d\S?|{HEX}\S?|{HEX}{{3,}}+(?<=\d)\S*|\.\.\.|…)(?!\S)"  # a damaged byte comes next
     rf"|(?<!\S){PAIR}(?:$| {PAIR}(?!\S))"  # or sound ones come later
 )
-_COUNTED_THING = re.compile(r" (?:bytes?|ms)\b")
+_SPOILT_BYTE = re.compile(rf"(?: \W{HEX} |[^\w\s]|  {HEX} ){PAIR}(?: {PAIR}|$)")
+_COUNTED_THING = re.compile(r" (?:(?:bytes?|ms)\b|[%°℃])")
 _LOOKS_LIKE_DATA = re.compile(
-    rf"(?<![\w:.-])(?:(?:0x)?{PAIR}h?[ ,;\t]{{1,2}}){{2}}(?:0x)?{PAIR}h?(?!\w)|(?<!\w)(?:{PAIR}[:-]){{4}}{PAIR}"
+    rf"(?<![\w:.-])(?:(?:0x)?{PAIR}h?[ ,;\t]{{1,2}}){{2}}(?:0x)?{PAIR}h?(?!\w)"
+    rf"|(?<!\w)(?:{PAIR}[:-]){{4}}{PAIR}"
     rf"|(?<![\w.,])(?=[0-9]{{0,40}}[A-Fa-f]){HEX}{{12}}|(?:\\x{PAIR}){{3}}|(?:0x{HEX}{{1,2}},? ){{2}}0x"
 )
 _AS_TEXT = bytes(byte if 32 <= byte < 127 else ord(".") for byte in range(256))
@@ -73,6 +79,8 @@ def find_run(line: str, at: int, style: Style) -> Run | None:
             break
         payload += _decode(more, style)
         end = more.end()
+    if _SPOILT_BYTE.match(line, end) and not _is_text_column(line, end, payload):
+        return Run(bytes(payload), end, "broken")
     if _SET_OFF.match(line, end):
         return Run(bytes(payload), end, "clean")
     if found["separator"] and _ends_in_a_word(line, at, end):

@@ -37,14 +37,15 @@ _CLOCK = re.compile(
     )?
     (?:\ ?(?P<half>[AaPp])\.?\ ?[Mm]\b\.?(?:\.(?P<after_half>\d{{1,9}}))?)?
     (?:Z|\ UTC|\ GMT|\ ?(?P<zone>[+-](?:0\d|1[0-4]):?(?:00|30|45))(?![.\d]))?
-    (?!\w|\.\d|(?<=:\d\d):[0-9A-Fa-f]{{2}}(?!\w))               # not the start of bytes between colons""",
+    (?!(?![TR][Xx])\w|\.\d|(?<=:\d\d):[0-9A-Fa-f]{{2}}(?!\w))   # not the start of bytes between colons""",
     re.VERBOSE,
 )
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<whole>\d{1,19})(?:[.,](?P<fraction>\d{1,24}))?(?:[eE](?P<exponent>[-+]?\d\d?))?"
     rf"(?: ?(?P<unit>{'|'.join(UNITS)}))?"
 )
-# The same without groups, to build other patterns from.
+_MINUTES = re.compile(r"(\d\d?):([0-5]\d)[.,](\d{1,9})")
+# A clock time without groups, to build other patterns from.
 CLOCK_LIKE = (
     rf"(?:(?:{_DATE})[T ,]{{1,2}})?\d\d?:\d\d:\d\d(?:[.,:]\d{{1,9}})?"
     r"(?: ?[AaPp]\.? ?[Mm]\.?(?:\.\d{1,9})?)?"
@@ -71,6 +72,9 @@ def parse_stamp(text: str, unit: int | None = None) -> Stamp | None:
     text = text.strip()
     if number := _NUMBER.fullmatch(text):
         return _from_number(number, unit)
+    if lap := _MINUTES.fullmatch(text):
+        step = 10 ** (9 - len(lap[3]))
+        return Stamp(ELAPSED, int(lap[1]) * MINUTE + int(lap[2]) * SECOND + int(lap[3]) * step, step)
     found = _CLOCK.fullmatch(text)
     return _from_clock(found) if found else None
 

@@ -8,10 +8,13 @@ from typing import Any
 from captures.errors import InputError
 from captures.logs.columns import Columns, find_header, identify, split_cells
 from captures.logs.directions import stream_label
+from captures.logs.freeform import Line
 from captures.logs.hexruns import find_run, looks_like_data, parse_bytes
 from captures.logs.records import Label, Records
+from captures.logs.regular import RegularReader
 from captures.logs.stamps import parse_stamp
 from captures.logs.text import Text
+from captures.model import SECOND
 
 JSON_SIGNATURE = r'\A\{\s?"[^"\n]+": ?\S'
 _NO_COLUMN = "no column holds hex bytes; name one data, or leave --input-format out"
@@ -27,13 +30,19 @@ def read_table(text: Text, records: Records) -> None:
     if header is None:
         raise InputError(_NO_COLUMN)
     index, separator, columns = header
+    header_line = next(islice(text.lines(), index, None))[0]
     lines = text.lines()
-    for number, _ in islice(lines, index):
-        records.skip(number)
+    if index == 0 and _suits_arrays(text, columns):
+        reader = RegularReader(records, lambda line: _example(line, separator, columns), spaced=True)
+        lines = reader.other_lines(text)
+    elif b'"' in text.content:
+        lines = _whole_rows(lines)
     last = columns.width - 1
-    for number, line in _whole_rows(lines):
+    for number, line in lines:
         cells = split_cells(line, separator)
-        if line == text.head[index] or not any(cells):
+        if number < header_line:
+            records.skip(number)
+        if number <= header_line or line == text.head[index] or not any(cells):
             continue
         if last in columns.data and len(cells) > columns.width:
             cells[last:] = [" ".join(cells[last:]).strip()]
@@ -51,6 +60,33 @@ def read_json_lines(text: Text, records: Records) -> None:
             _add_row(records, number, _json_cells(row, names), columns)
         else:
             records.unread(number)
+
+
+def _suits_arrays(text: Text, columns: Columns) -> bool:
+    """Whether each row is a fixed opening and then the bytes."""
+    in_seconds = len(columns.time) == 1 and columns.unit in (None, SECOND)
+    bytes_last = columns.data == {columns.width - 1: None} and columns.style != "decimal"
+    return in_seconds and bytes_last and b'"' not in text.content
+
+
+def _example(line: str, separator: str, columns: Columns) -> Line | None:
+    cells = line.split(separator)
+    if len(cells) != columns.width:
+        return None
+    start = sum(len(cell) + 1 for cell in cells[: columns.time[0]])
+    time = cells[columns.time[0]]
+    stamp, payload = parse_stamp(time), parse_bytes(cells[-1])
+    if not stamp or not payload or stamp != parse_stamp(time, columns.unit) or time != time.strip():
+        return None
+    label = _label([cell.strip() for cell in cells], columns, None)
+    return Line(
+        payload, stamp, label, data_at=len(line) - len(cells[-1]), stamp_span=(start, start + len(time))
+    )
+
+
+def _label(cells: Sequence[str], columns: Columns, side: str | None) -> Label:
+    direction = "" if columns.direction is None else cells[columns.direction]
+    return Label(side or stream_label(direction), "" if columns.port is None else cells[columns.port][:80])
 
 
 def _whole_rows(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -76,8 +112,6 @@ def _add_row(records: Records, number: int, cells: Sequence[str], columns: Colum
     filled = [(cells[at], side) for at, side in columns.data.items() if cells[at]]
     time = " ".join(cells[at] for at in columns.time).strip()
     stamp = parse_stamp(time, columns.unit) if time else None
-    direction = "" if columns.direction is None else cells[columns.direction]
-    port = "" if columns.port is None else cells[columns.port][:80]
     if not filled and not any(map(looks_like_data, cells)):
         records.skip(number)
     elif not filled:
@@ -89,7 +123,7 @@ def _add_row(records: Records, number: int, cells: Sequence[str], columns: Colum
         elif time and not stamp:
             records.unread(number, "has a time that could not be read")
         else:
-            records.add(number, payload, stamp, Label(side or stream_label(direction), port))
+            records.add(number, payload, stamp, _label(cells, columns, side))
 
 
 def _before_note(cell: str, columns: Columns) -> bytes | None:

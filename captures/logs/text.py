@@ -106,14 +106,15 @@ def decode(content: bytes, encoding: str | None = None) -> Text:
 
 
 def is_binary(content: bytes) -> bool:
-    """Whether it is not worth looking for a layout. NULs alone prove little: a crash pads a log with them."""
+    """Whether it is not worth looking for a layout. NULs after text prove nothing: a crash leaves them."""
     sample = content[:SAMPLE_BYTES]
     if _wide_encoding(sample) or len(_HEX_ROW.findall(sample)) * 400 > len(sample):
         return False
     controls = len(sample) - len(sample.translate(None, _CONTROLS))
     spaces = len(sample) - len(sample.translate(None, b" \t\r\n"))
     undecodable = sample.decode(errors="replace").count("\ufffd")
-    unspaced = len(sample) > spaces * 50 and (undecodable + sample.count(0)) * 5 > len(sample)
+    garbled = undecodable * 5 > len(sample) or not sample.strip(b"\0")
+    unspaced = garbled and len(sample) > spaces * 50
     return controls * 50 > len(sample) or (unspaced and not _HEX_ROW.search(sample))
 
 

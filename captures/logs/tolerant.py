@@ -11,8 +11,12 @@ def read_hex_log(text: Text, records: Records, *, fast: bool = True) -> None:
     dialect = survey(text.head)
     if dialect.style == "decimal":
         records.anomalies.note("the bytes are written in decimal, and were read so")
+    if dialect.may_count_time:
+        records.anomalies.note(
+            "the numbers that open the lines state no unit; if they are times, set line_pattern"
+        )
     lines = text.lines()
-    if fast and dialect.style != "decimal":
+    if fast and dialect.style not in ("decimal", "literal"):
         reader = RegularReader(
             records, lambda line: _example(line, dialect), spaced=dialect.style != "unspaced"
         )

@@ -77,3 +77,10 @@ def test_odd_lines_do_not_slow_their_neighbours(opening):
         Records(), lambda line: tolerant.parse_line(line, tolerant.Dialect()), spaced=True
     )
     assert len(list(reader.other_lines(decode(content)))) < 40
+
+
+def test_a_plain_table_reads_as_a_quoted_one_does(read):
+    rows = synthetic_log(lambda t, n: f"{t:.3f},{'TX' if n % 3 else 'RX'},", " ", "\n", 0.05)
+    plain, quoted = read(b"time,dir,data\n" + rows), read(b'"time",dir,data\n' + rows)
+    assert len(plain.records) > 470
+    assert (plain.records, plain.problems) == (quoted.records, quoted.problems)

@@ -40,6 +40,7 @@ def log(*stamps):
         ("[   12.250000]", 12 * SECOND + QUARTER, "relative", 1000),
         ("-0.250", -QUARTER, "relative", MILLISECOND),
         ("0,250", QUARTER, "relative", MILLISECOND),
+        ("01:02.250", 62 * SECOND + QUARTER, "relative", MILLISECOND),
         ("250 ms", QUARTER, "relative", MILLISECOND),
         ("2.5e-01", QUARTER, "relative", 10 * MILLISECOND),
     ],

@@ -89,6 +89,7 @@ def test_what_stands_before_the_bytes(read, first, second, streams, separator):
         '  [len=8]  ASCII: "ab cd"',
         " (8)",
         " CRC ok",
+        " crc F0 A3",
         " be careful",
         " 12 ms",
         "  12 ms late",
@@ -127,9 +128,22 @@ def test_a_first_byte_that_counts_is_kept(read):
     assert read("".join(f"{spell(frame)}\n" for frame in frames)).hex == frames
 
 
-def test_a_decimal_length_before_the_bytes(read):
+@pytest.mark.parametrize("unit", ["", "B"])
+def test_a_decimal_length_before_the_bytes(read, unit):
     frames = [ASK, ASK + REPLY, REPLY, REPLY * 2]
-    assert read("".join(f"10:15:00 RX {len(f) // 2} {spell(f)}\n" for f in frames)).hex == frames
+    assert read("".join(f"10:15:00 RX {len(f) // 2}{unit} {spell(f)}\n" for f in frames)).hex == frames
+
+
+@pytest.mark.parametrize("show", [repr, list, lambda frame: [hex(byte) for byte in frame]])
+def test_bytes_as_python_prints_them(read, show):
+    frames = [ASK, REPLY, b"# 12'\0".hex(), b"\"'\\\xff".hex()]
+    result = read("".join(f"10:15:00 RX {show(bytes.fromhex(frame))}\n" for frame in frames))
+    assert (result.hex, result.problems) == (frames, [])
+
+
+def test_numbers_without_a_unit_are_not_taken_for_times(read):
+    result = read("".join(f"{millis} >>> {A}\n" for millis in (1200, 1230, 1900, 1911)))
+    assert (result.clock.kind, "line_pattern" in result.notes) == ("none", True)
 
 
 def test_single_bytes_and_short_rows(read):
@@ -158,6 +172,9 @@ def test_banners_and_status_lines_are_only_noted(read):
     [
         "10:15:01 TX 0B 04 0G 08 00 02",
         "10:15:01 TX 0B 04 00 0 00 02",
+        "10:15:01 TX 0B 04 00  8 00 02",
+        "10:15:01 TX 0B 04 00 #8 00 02",
+        "10:15:01 TX 0B 04 00(08 00 02",
         "10:15:01 TX 0B 04 00 0800 02",
         "10:15:01 TX 0B04 00 08 00 02",
         "10:15:01 TX 0B 04 00 08 ...",
