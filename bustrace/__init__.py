@@ -1,0 +1,45 @@
+"""Dissect, decrypt and check RS-485 sniff logs and pcaps. Start with `load`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bustrace.version import __version__
+from captures.errors import InputError
+
+if TYPE_CHECKING:
+    from bustrace.frame import Frame
+    from bustrace.samples import sample
+    from bustrace.site_rules import rule
+    from bustrace.trace import Trace, load
+    from dissectors.utts.layers import UttsFrame, UttsMessage
+
+__all__ = [
+    "Frame",
+    "InputError",
+    "Trace",
+    "UttsFrame",
+    "UttsMessage",
+    "__version__",
+    "load",
+    "rule",
+    "sample",
+]
+
+# Loaded on first use: the command line must start without pandas or scapy.
+_HOMES = {
+    "Frame": "bustrace.frame",
+    "Trace": "bustrace.trace",
+    "load": "bustrace.trace",
+    "rule": "bustrace.site_rules",
+    "sample": "bustrace.samples",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'bustrace' has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, "bustrace.layers")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -53,9 +53,10 @@ def gather(data: Bytes, start: Ints, length: Ints) -> Bytes:
 
 def read_uint(data: Bytes, at: Ints, size: int = 1, *, little: bool = False) -> Ints:
     """The unsigned integer of `size` bytes at each offset. Past the end, the last byte stands in."""
-    value = data.take(at, mode="clip").astype(np.int32 if size < 4 else np.int64)
+    width = np.int32 if size < 4 else np.int64
+    value: Ints = data.take(at, mode="clip").astype(width)
     for index in range(1, size):
-        byte = data.take(at + index, mode="clip").astype(value.dtype)
+        byte: Ints = data.take(at + index, mode="clip").astype(width)
         value = value | (byte << 8 * index) if little else (value << 8) | byte
     return value
 

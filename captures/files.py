@@ -49,9 +49,9 @@ class InputFile:
     damage: str | None = None  # why the content stops early
 
 
-def load_file(path: str | Path, *, fingerprint: bool = False) -> InputFile:
+def load_file(path: str | Path, *, fingerprint: bool = False, stored: bytes | None = None) -> InputFile:
     name = str(path)
-    stored = _read_stored(name)
+    stored = read_stored(name) if stored is None else stored
     content, damage = _decompress(name, stored) if stored.startswith(_GZIP) else (stored, None)
     if not content:
         raise InputError(f"{shown_name(name)} is empty; check that the sniffer wrote to it")
@@ -76,7 +76,7 @@ def refuse_foreign(file: InputFile) -> None:
         raise InputError(f"{shown_name(file.name)} is {what}, not a capture; {remedy}")
 
 
-def _read_stored(name: str) -> bytes:
+def read_stored(name: str) -> bytes:
     try:
         if name == STANDARD_INPUT:
             if sys.stdin is None or sys.stdin.isatty():

@@ -1,7 +1,7 @@
 """The way in: paths to a Capture."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,13 +16,18 @@ INPUT_FORMATS = (*sorted(LOG_FORMATS), *PACKET_FORMATS)
 _DEFAULTS = ReadOptions()
 
 
-def read_capture(paths: Sequence[str | Path], options: ReadOptions = _DEFAULTS) -> Capture:
-    """One trace from one file, or from several merged by time. `-` is standard input."""
+def read_capture(
+    paths: Sequence[str | Path], options: ReadOptions = _DEFAULTS, stored: Mapping[str, bytes] | None = None
+) -> Capture:
+    """One trace from one file, or from several merged by time. `-` is standard input.
+
+    `stored` has the bytes of files that were read elsewhere.
+    """
     _check_request(paths, options)
     files: list[InputFile] = []
     logs: list[ReadFile] = []
     for path in paths:
-        file = load_file(path, fingerprint=options.fingerprint)
+        file = load_file(path, fingerprint=options.fingerprint, stored=(stored or {}).get(str(path)))
         if not _holds_packets(file, options):
             logs.append(read_file(file, options))
             # The text is several times the size of its bytes, and no longer needed.

@@ -1,0 +1,1 @@
+"""Outputs: decodes, check results and reports."""

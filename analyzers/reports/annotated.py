@@ -1,0 +1,67 @@
+"""A capture re-cut to one chunk per frame, with comments, for export to pcapng."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from analyzers.analysis import Analysis, Section
+from analyzers.reports.decode import describe_frame
+from analyzers.wording import printable
+from captures.arrays import Ints, gather, shifted
+from captures.model import RX, TX, Capture, Chunks, Link
+from dissectors.fields import Disclosure
+from dissectors.frames import UNKNOWN
+
+
+def annotated(analysis: Analysis, disclosure: Disclosure) -> tuple[Capture, dict[tuple[int, int], str]]:
+    """The capture, and its comments by link and chunk. What was TLS comes out in the clear."""
+    notes: defaultdict[int | None, list[str]] = defaultdict(list)
+    for finding in analysis.findings:
+        notes[finding.frame].append(printable(f"{finding.severity} {finding.rule.id}: {finding.summary}"))
+    links: list[Link] = []
+    comments = {}
+    for section in analysis.sections:
+        frames = section.frames
+        by_link = frames.by_link()
+        bounds = frames.link[by_link].searchsorted(np.arange(len(frames.links) + 1))
+        for index in range(len(frames.links)):
+            link, rows = _recut(analysis, section, index, by_link[bounds[index] : bounds[index + 1]])
+            for chunk, row in enumerate(rows.tolist()):
+                comments[len(links), chunk] = "\n".join(
+                    [_comment(section, row, disclosure), *notes.get(section.audit.number(row), ())]
+                )
+            links.append(link)
+    return replace(analysis.capture, links=tuple(links), key_log=b""), comments
+
+
+def _comment(section: Section, row: int, disclosure: Disclosure) -> str:
+    audit, kind = section.audit, section.frames.type[row]
+    words = section.protocol.name, audit.sender(row), audit.dissector.types[kind] if kind != UNKNOWN else None
+    return " ".join(filter(None, [*words, describe_frame(section, row, disclosure)]))
+
+
+def _recut(analysis: Analysis, section: Section, index: int, rows: Ints) -> tuple[Link, Ints]:
+    """The link, and the row that each of its new chunks is."""
+    frames, dissector = section.frames, section.audit.dissector
+    link = frames.links[index]
+    stream, streams = frames.chunks.stream[frames.first_chunk[rows]], link.streams
+    if len(streams) == 1 and frames.intact[rows].all() and set(frames.sender[rows].tolist()) == {0, 1}:
+        # A plain tap has no directions, but the protocol tells who spoke.
+        stream, streams = frames.sender[rows], (TX, RX)
+    order = np.argsort(stream, kind="stable")
+    rows, stream = rows[order], stream[order]
+    first = frames.first_chunk[rows]
+    opens_chunk = frames.offset[rows] == shifted(frames.chunks.end, 1, 0)[first]
+    chunks = Chunks.from_arrivals(
+        gather(frames.data, frames.offset[rows], frames.length[rows]),
+        frames.length[rows],
+        origin=frames.chunks.origin[first],
+        time=(frames.start_time if link.clock.marks == "start" else frames.end_time)[rows],
+        stream=stream,
+        order=frames.number[rows],
+        after_gap=frames.chunks.after_gap[first] & opens_chunk,
+    )
+    clock = replace(link.clock, assumed_baud=None, kind=link.clock.kind if section.audit.timed else "none")
+    baud = dissector.speed(link, analysis.settings.read.baud)
+    return replace(link, chunks=chunks, streams=streams, clock=clock, baud=baud, anomalies=()), rows

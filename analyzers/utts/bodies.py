@@ -1,0 +1,151 @@
+"""Messages as the rules see them. A data field is parsed and judged once, however often it recurs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from analyzers.audit import Audit
+from analyzers.rules import Rule
+from dissectors.fields import Invalid, Node
+from dissectors.frames import UNKNOWN
+from dissectors.utts.link import SENDERS
+from dissectors.utts.messages import IN_REPLY_TO, MAX_DATA, MESSAGE_HEADER_SIZE, SPECS, Code, message_name
+from dissectors.utts.tlv import Values
+
+MISSING_TAG = Rule(
+    "utts.message.missing-tag", "error", "UTTS 5, 6.3",
+    "A message has its mandatory tags, and its conditional ones when the condition holds.",
+    "Add the tag; the receiver may answer NACK 1 without it.",
+    needs="readable message",
+)  # fmt: skip
+VALUE = Rule(
+    "utts.message.value", "error", "UTTS 5, 6.3",
+    "Each value has the length, alphabet and range of its table, and agrees with the others.",
+    "Correct the value; the receiver may answer NACK 2.",
+    needs="readable message",
+)  # fmt: skip
+TLV = Rule(
+    "utts.message.tlv", "error", "UTTS 4.1",
+    "The data field is a run of whole TLVs, with lengths in one of the three forms.",
+    "Lengths from 128 take the form 81 xx, and from 256 the form 82 xx xx.",
+    needs="readable message",
+)  # fmt: skip
+SIZE = Rule(
+    "utts.message.size", "error", "UTTS 4.2",
+    f"A data field has at most {MAX_DATA} bytes.",
+    "Send less; the receiver's buffer need not be larger.",
+    needs="readable message",
+)  # fmt: skip
+UNKNOWN_PART = Rule(
+    "utts.message.unknown", "info", "UTTS 4, 4.1",
+    "Says when a tag or a message type is not in the specification.",
+    "Nothing to do: receivers ignore these. The bytes are shown in the decode.",
+    needs="readable message",
+)  # fmt: skip
+
+
+@dataclass(eq=False)
+class Body:
+    """A data field, less the 60h that makes every answer differ."""
+
+    values: Values  # the valid ones
+    problems: list[tuple[Rule, str]] = field(default_factory=list)
+
+
+class Message(NamedTuple):
+    row: int
+    sender: int
+    id: int
+    code: int
+    in_reply_to: int  # or UNKNOWN
+    body: Body
+    # False if the link did not acknowledge its frame, so that the same message may follow at once.
+    delivered: bool
+
+    @property
+    def name(self) -> str:
+        return f"{message_name(self.code)} {self.id}"
+
+
+class BodyReader:
+    def __init__(self, audit: Audit) -> None:
+        self._audit = audit
+        self._known: dict[tuple[int, bool, bytes], Body] = {}
+        self._answers = {code for code, spec in SPECS.items() if IN_REPLY_TO.number in spec.fields.by_number}
+
+    def read(self, row: int, sender: int, message: bytes, delivered: bool) -> Message:
+        """`message` is a whole STX..ETX message whose CRC holds."""
+        code, data = message[3], message[MESSAGE_HEADER_SIZE:-3]
+        in_reply_to = UNKNOWN
+        if data[:2] == b"\x60\x02" and len(data) >= 4 and code in self._answers:
+            in_reply_to, data = data[2] | data[3] << 8, data[4:]
+        key = code, in_reply_to != UNKNOWN, data
+        body = self._known.get(key)
+        if body is None:
+            body = self._known[key] = self._parse(*key)
+        if in_reply_to == UNKNOWN:
+            in_reply_to = body.values.get("in_reply_to", UNKNOWN)
+        return Message(row, sender, message[1] | message[2] << 8, code, in_reply_to, body, delivered)
+
+    def _parse(self, code: int, referring: bool, data: bytes) -> Body:
+        if code not in SPECS:
+            return Body({}, [(UNKNOWN_PART, f"message type {code:02X}h is not in the specification")])
+        name, grammar = message_name(code), SPECS[Code(code)].fields
+        items, rest = grammar.read(data)
+        values: dict[str, Any] = {}
+        problems: list[tuple[Rule, str]] = []
+        for _, item in items:
+            node = item.nodes[0]
+            if node.privacy:
+                self._audit.personal.add(node.value)
+            if item.tag is None:
+                problems.append((UNKNOWN_PART, f"{name} has the unknown tag {node.name[4:].upper()}h"))
+            elif node.problem:
+                problems.append((VALUE, f"{name}: {item.tag} {_quoted(node)} {node.problem}"))
+            values.update(
+                {key: value for key, value in item.values.items() if not isinstance(value, Invalid)}
+            )
+        if (size := len(data) + 4 * referring) > MAX_DATA:
+            problems.append((SIZE, f"{name} has {size} bytes of data; the limit is {MAX_DATA}"))
+        if rest:
+            problems.append((TLV, f"the last {len(rest)} bytes of {name} are no TLV"))
+        else:
+            present = {item.tag.name for _, item in items if item.tag} | (
+                {"in_reply_to"} if referring else set()
+            )
+            missing = [tag for tag in grammar.tags if tag.name not in present and tag.required.holds(values)]
+            if missing:
+                listed = ", ".join(
+                    f"{tag} {tag.required.words and 'due ' + tag.required.words}".strip() for tag in missing
+                )
+                problems.append((MISSING_TAG, f"{name} lacks {listed}"))
+        problems += ((VALUE, f"{name}: {words}") for words in _contradictions(values))
+        return Body(values, problems)
+
+
+def _quoted(node: Node) -> str:
+    return f"'{node.value}'" if len(str(node.value)) <= 48 else "value"
+
+
+def _contradictions(values: Values) -> Iterator[str]:
+    if values.get("authorisation") == "offline" and values.get("utts_tts") == "yes":
+        yield "utts_tts (93h) is yes, which demands an online authorisation (81h)"
+    if values.get("authorisation") == "online" and values.get("reference") == "0000":
+        yield "reference (82h) is 0000, outside 0001..9999"
+
+
+def check_bodies(audit: Audit, messages: Sequence[Message]) -> None:
+    for rule in MISSING_TAG, VALUE, TLV, SIZE, UNKNOWN_PART:
+        audit.count(rule, len(messages))
+    told: set[str] = set()
+    unacknowledged: list[tuple[int, Body] | None] = [None, None]
+    for message in messages:
+        if message.body.problems:
+            if unacknowledged[message.sender] != (message.id, message.body):
+                for rule, summary in message.body.problems:
+                    if rule is not UNKNOWN_PART:
+                        audit.flag(rule, message.row, summary, blame=SENDERS[message.sender])
+                    elif summary not in told:
+                        told.add(summary)
+                        audit.flag(rule, message.row, summary)
+            unacknowledged[message.sender] = None if message.delivered else (message.id, message.body)

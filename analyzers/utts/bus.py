@@ -1,0 +1,102 @@
+"""The intact link frames as columns, one address after another."""
+
+import numpy as np
+
+from analyzers.audit import Audit
+from analyzers.rules import Rule
+from analyzers.utts.channel import Channel
+from captures.arrays import Flags, Ints, changes, shifted
+from dissectors.utts.link import OKC, OVERHEAD, TIM, Opcode
+
+ADDRESS = Rule(
+    "utts.link.address", "error", "UTTS 3.2.5.3",
+    "A reply carries the address of its request.",
+    "Check the address that the TİM is configured with.",
+    needs="request with its reply",
+)  # fmt: skip
+
+
+class Bus:
+    """Positions in these columns are called `at`, to tell them from rows of the frames.
+
+    A damaged frame's header cannot be trusted, so it is left out, and nothing is compared across it.
+    """
+
+    def __init__(self, audit: Audit) -> None:
+        frames = audit.frames
+        rows, doubt = frames.conversation(smallest_frame=OVERHEAD - 2)
+        intact = frames.intact[rows]
+        doubts = np.cumsum(doubt | ~intact, dtype=np.int32)[intact]
+        # A damaged frame without data costs time, but hides no message.
+        hides = doubt | (~intact & (frames.length[rows] > OVERHEAD + 1))
+        losses = np.cumsum(hides, dtype=np.int32)[intact]
+        rows = rows[intact]
+        sender = frames.sender[rows]
+        adjacent = np.diff(doubts, prepend=0) == 0
+        turn = np.flatnonzero(adjacent & (sender == OKC) & (shifted(sender, 1, OKC) == TIM))
+        # Replies, each with the request that came next on the wire, to whichever address.
+        self.turnarounds = rows[turn - 1], rows[turn]
+
+        key = frames.link[rows].astype(np.int32) << 8 | _addresses(audit, rows, adjacent)
+        if len(key) and key.min() != key.max():
+            order = np.argsort(key, kind="stable")
+            rows, key, sender, doubts, losses = (each[order] for each in (rows, key, sender, doubts, losses))
+        self.row, self.sender = rows, sender
+        self.opcode, self.okc_id, self.tim_id = (
+            frames.columns[name][rows] for name in ("opcode", "okc_id", "tim_id")
+        )
+        first = changes(key)
+        self.channel = np.cumsum(first, dtype=np.int32) - 1
+        # Nothing hints at a missing frame between this one and its address's last.
+        self.follows: Flags = ~first & ~changes(doubts)
+        # It is the other side's response to the frame just before. The ID rules narrow this.
+        self.responds: Flags = self.follows & changes(sender)
+        # Replies that follow a reply to the same request.
+        self.unasked: list[int] = []
+
+        self.bounds = [*np.flatnonzero(first).tolist(), len(rows)]
+        lost = changes(losses) | first
+        self.channels = []
+        for begin, end in zip(self.bounds, self.bounds[1:], strict=False):
+            own = rows[begin:end]
+            channel = Channel(audit, int(key[begin]) >> 8, int(key[begin]) & 0xFF, own)
+            channel.losses = own[lost[begin:end]].tolist()
+            channel.troubles = own[
+                ~self.follows[begin:end] | (self.opcode[begin:end] == Opcode.nack)
+            ].tolist()
+            channel.idle_replies = own[self.opcode[begin:end] == Opcode.eot]
+            self.channels.append(channel)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def channel_at(self, at: int) -> Channel:
+        return self.channels[int(self.channel[at])]
+
+    def delivered(self, at: Ints) -> Flags:
+        """Whether the link acknowledged these data frames, and their senders heard it."""
+        after = np.minimum(at + 1, len(self) - 1)
+        taken = (after > at) & self.responds[after] & ~np.isin(self.opcode[after], (Opcode.nack, Opcode.poll))
+        heard = (self.sender[at] == TIM) | self.responds.take(at + 2, mode="clip")
+        delivered: Flags = taken & heard
+        return delivered
+
+
+def _addresses(audit: Audit, rows: Ints, adjacent: Flags) -> Ints:
+    """Each frame's address, but a misaddressed reply is filed with its request."""
+    frames = audit.frames
+    address, okc_id, sender = (
+        frames.columns["address"][rows],
+        frames.columns["okc_id"][rows],
+        frames.sender[rows],
+    )
+    replies = np.flatnonzero(adjacent & (sender == TIM) & (shifted(sender, 1, TIM) == OKC))
+    audit.count(ADDRESS, len(replies))
+    strays = replies[(address[replies] != address[replies - 1]) & (okc_id[replies] == okc_id[replies - 1])]
+    if len(strays):
+        # From an address that is polled too, it may be the sniffer that missed two frames.
+        for at in strays[~np.isin(address[strays], address[sender == OKC])].tolist():
+            summary = f"the reply has address {address[at]}, but the request went to {address[at - 1]}"
+            audit.flag(ADDRESS, rows[at], summary, blame="tim")
+            address[at] = address[at - 1]
+    return address

@@ -1,0 +1,46 @@
+"""Telling a silence as the forecourt lived it."""
+
+from analyzers.audit import Audit
+from analyzers.utts.dialogue import UNANSWERED
+from analyzers.utts.fuelling import Forecourt
+from analyzers.utts.link_ids import NO_REPLY
+from analyzers.utts.status import SILENCE, Silence
+from analyzers.wording import duration, plural
+from captures.model import SECOND
+from dissectors.utts.link import TIM
+
+
+def tell_silence(audit: Audit, silence: Silence, forecourt: Forecourt, restarts: set[int]) -> None:
+    """`restarts` holds the frame numbers at which a device started afresh."""
+    channel, first = silence.channel, silence.unanswered[0]
+    index = int(channel.rows.searchsorted(channel.rows.dtype.type(silence.ended)))
+    back = next(
+        (row for row in channel.rows[index : index + 2].tolist() if audit.frames.sender[row] == TIM), None
+    )
+    lasted = duration(channel.elapsed(first, back or silence.ended))
+    running = forecourt.active_at(first)
+    summary = f"The TİM on {channel.name} fell silent for {lasted}" + ("" if back else " or more")
+    if running:
+        places = " and ".join(f"{each.place} ({each.vehicle})" for each in running[:4])
+        summary += f" while {places} {'was' if len(running) == 1 else 'were'} fuelling"
+    asked = plural(len(silence.unanswered), "request" if silence.on_link else "status request")
+    limit = duration(round(audit.options.silence_s * SECOND))
+    if back and audit.number(back) in restarts:
+        cause = "The TİM restarted: its link ID began again from 01h when it came back."
+    elif silence.on_link:
+        cause = "The TİM lost power or hung, or the cable to it was broken: it did not even answer polls."
+    elif channel.address is None:
+        cause = "The TİM's application hung, or the network to it was down."
+    else:
+        cause = "The TİM's application hung: its link layer kept answering polls."
+    audit.incident(
+        "silence",
+        "error",
+        [*silence.unanswered[:3], silence.unanswered[-1], back or silence.ended],
+        f"{summary}. {asked} went unanswered.",
+        consequence=f"After {limit} without an answer the ÖKC must suspend fuelling"
+        + (", which stops the pump." if running else "."),
+        likely_cause=cause,
+        blame="tim",
+        explains=[SILENCE, NO_REPLY, UNANSWERED],
+    )

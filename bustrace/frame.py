@@ -1,0 +1,73 @@
+"""One frame of a Trace."""
+
+from contextlib import suppress
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analyzers.analysis import Analysis, Section
+from analyzers.columns import seconds
+from analyzers.reports.decode import TextDecode, describe_frame, frame_records
+from analyzers.reports.styles import Style
+from analyzers.selection import Part
+from dissectors.fields import Disclosure
+
+if TYPE_CHECKING:
+    from scapy.packet import Packet
+
+
+class Frame:
+    def __init__(self, analysis: Analysis, section: Section, row: int, disclosure: Disclosure) -> None:
+        self._analysis, self._section, self._row, self._disclosure = analysis, section, row, disclosure
+
+    @property
+    def _parts(self) -> list[Part]:
+        return [Part(self._section, np.array([self._row]))]
+
+    @property
+    def number(self) -> int:
+        return self._section.audit.number(self._row)
+
+    @property
+    def raw(self) -> bytes:
+        return self._section.frames.raw(self._row)
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """What `bustrace decode --format jsonl` gives for the frame."""
+        return next(frame_records(self._analysis, self._parts, self._disclosure))
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The message's fields; empty if there is no readable message."""
+        return dict((self.record["message"] or {}).get("fields", {}))
+
+    @property
+    def packet(self) -> "Packet":
+        from construct import ConstructError
+        from scapy.packet import Raw
+
+        section, time = self._section, self._section.audit.time(self._row)
+        packet: Packet = Raw(self.raw)
+        if section.protocol.layers and section.frames.framed_at(self._row):
+            with suppress(ConstructError):
+                packet = import_module(section.protocol.layers).to_packet(
+                    section.audit.dissector, section.frames, self._row
+                )
+        packet.time = seconds(time) or 0.0
+        return packet
+
+    def __str__(self) -> str:
+        """The field tree beside the bytes, as `bustrace decode -v` prints it."""
+        decode = TextDecode(self._analysis, self._disclosure, Style(), verbose=True, fold=False)
+        return "\n".join(decode.frame_lines(self._section, self._row)).rstrip()
+
+    def __repr__(self) -> str:
+        words = (
+            self.record["sender"],
+            self.record["type"],
+            describe_frame(self._section, self._row, self._disclosure),
+        )
+        return f"<Frame {self.number}: {' '.join(filter(None, words))}>"

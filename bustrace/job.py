@@ -1,0 +1,35 @@
+"""One capture to analyse, with all that it takes. A job can be sent to another process."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+from analyzers.analysis import Analysis
+from analyzers.pipeline import analyze
+from analyzers.secrets import Secrets
+from analyzers.selection import window_of
+from analyzers.settings import Settings
+from bustrace.registry import protocols
+from captures.files import read_stored
+from captures.reading import read_capture
+
+
+@dataclass(frozen=True)
+class Job:
+    paths: tuple[str, ...]  # several are merged into one trace
+    secrets: Secrets
+    settings: Settings
+    start: str | float | None = None
+    end: str | float | None = None
+    # The files' bytes by path, for a machine that cannot see them.
+    stored: Mapping[str, bytes] = field(default_factory=dict, repr=False)
+
+    def packed(self) -> "Job":
+        return replace(self, stored={path: read_stored(path) for path in self.paths})
+
+    def run(self, announce: Callable[[str], None] = lambda stage: None) -> Analysis:
+        announce("reading")
+        capture = read_capture(self.paths, self.settings.read, self.stored)
+        analysis = analyze(capture, protocols(), self.secrets, self.settings, announce)
+        if self.start is None and self.end is None:
+            return analysis
+        return analysis.narrowed(window_of(analysis, self.start, self.end))
