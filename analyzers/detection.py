@@ -156,4 +156,5 @@ def _nothing_known(capture: Capture, carriers: Sequence[Carrier], protocols: Seq
         if locked
         else "check the baud rate and polarity it was taken with, or name one with --protocol"
     )
-    return f"{source.path}: no known protocol in {plural(size, 'byte')} read as {source.layout} (tried {tried}); {remedy}"
+    searched = f"{plural(size, 'byte')} read as {source.layout}"
+    return f"{source.path}: no known protocol in {searched} (tried {tried}); {remedy}"

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from captures.model import (
@@ -74,7 +74,8 @@ class Recorder:
         return Link("serial", self._chunks.finish(), clock=_CLOCK)
 
     def tcp_link(self, client: Endpoint, server: Endpoint, *, closed: bool = True) -> Link:
-        """Streams are FROM_CLIENT and FROM_SERVER. The client opened when the recorder began, and closes now."""
-        ending = (self.now, FROM_CLIENT) if closed else (None, None)
-        connection = Connection(client, server, self._opened, *ending, last_seen=self.now)
+        """The client opened it when the recorder began, and closes it now."""
+        connection = Connection(client, server, self._opened, last_seen=self.now)
+        if closed:
+            connection = replace(connection, closed=self.now, closed_by=FROM_CLIENT)
         return Link(f"{client} → {server}", self._chunks.finish(), TCP_STREAMS, _CLOCK, connection=connection)

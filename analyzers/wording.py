@@ -29,9 +29,13 @@ def duration(nanoseconds: int | np.integer[Any]) -> str:
         return f"{_trimmed(nanoseconds / (3600 * SECOND), 1)} h"
     if size >= 300 * SECOND:
         return f"{_trimmed(nanoseconds / (60 * SECOND), 1)} min"
-    if size >= 2 * SECOND or (size and size % SECOND == 0):
-        return f"{_trimmed(nanoseconds / SECOND, 1)} s"
-    return f"{milliseconds(nanoseconds)} ms"
+    if size >= SECOND:
+        return f"{_trimmed(nanoseconds / SECOND, 1 if size >= 2 * SECOND else 2)} s"
+    return (
+        f"{nanoseconds / MILLISECOND:.0f} ms"
+        if size >= 50 * MILLISECOND
+        else f"{milliseconds(nanoseconds)} ms"
+    )
 
 
 def milliseconds(nanoseconds: int | np.integer[Any]) -> str:
@@ -49,7 +53,7 @@ def moment(time: int | None, clock: Clock, *, date: bool = False) -> str:
         return ""
     if clock.base == "relative":
         return f"{time / SECOND:.3f} s"
-    text = str(np.datetime64(time // MILLISECOND, "ms"))
+    text = str(np.datetime64((time + MILLISECOND // 2) // MILLISECOND, "ms"))
     return text.replace("T", " ") if date and clock.base == "calendar" else text[11:]
 
 

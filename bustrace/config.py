@@ -95,9 +95,8 @@ def _section(
     }
     for key, value in values.items():
         if key not in names:
-            raise InputError(
-                f"{where} has the unknown key {key[:30]!r}; the keys are {', '.join([*names, *also]) or 'none'}"
-            )
+            keys = ", ".join([*names, *also]) or "none"
+            raise InputError(f"{where} has the unknown key {key[:30]!r}; the keys are {keys}")
         if not _fits(value, hints[key]):
             raise InputError(f"{where}: {key} has the wrong kind of value; give {_wanted(hints[key])}")
     try:

@@ -59,7 +59,7 @@ def _add_entries(secrets: Secrets, name: str, document: dict[str, Any]) -> None:
     if not document or not document.keys() <= forms.keys():
         headings = " or ".join(f"[[{each}]]" for each in forms)
         raise InputError(
-            f"the secrets file {name} must hold entries under {headings} and nothing else; see docs/secrets.md"
+            f"the secrets file {name} must hold only entries under {headings}; see docs/secrets.md"
         )
     for protocol, entries in document.items():
         for index, entry in enumerate(entries if isinstance(entries, list) else [entries], 1):

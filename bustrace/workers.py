@@ -141,5 +141,5 @@ def _collected(future: Any, indices: dict[Any, int], jobs: Sequence[Job]) -> tup
     try:
         return index, future.result()
     except Exception as error:
-        why = f"the cluster could not check it ({type(error).__name__}); do its workers have this bustrace, and enough memory?"
-        return index, _failed(jobs[index], why)
+        remedy = "see that its workers have this bustrace, and enough memory"
+        return index, _failed(jobs[index], f"the cluster failed on it ({type(error).__name__}); {remedy}")

@@ -10,7 +10,14 @@ from scapy.packet import Packet
 from dissectors.fields import MASK, Disclosure, parse_tree, plain, walk
 
 # Scapy's packets have attributes of their own by these names.
-_SCAPY_NAMES = {"fields": "values", "payload": "data", "name": "label", "time": "timestamp", "command": "cmd", "direction": "dir"}  # fmt: skip
+_SCAPY_NAMES = {
+    "fields": "values",
+    "payload": "data",
+    "name": "label",
+    "time": "timestamp",
+    "command": "cmd",
+    "direction": "dir",
+}
 
 
 class GrammarField(ScapyField[Any, Any]):

@@ -105,7 +105,8 @@ class CheckText:
         width = max(len(incident["when"]) for incident in shown)
         indent = width + 12
         for incident in shown:
-            label = f"  {incident['when']:<{width}} {self.style(incident['severity'], incident['severity'].ljust(8))} "
+            severity = self.style(incident["severity"], incident["severity"].ljust(8))
+            label = f"  {incident['when']:<{width}} {severity} "
             yield from self._wrapped(
                 " ".join(filter(None, [incident["summary"], incident["consequence"]])), indent, label=label
             )
@@ -130,7 +131,8 @@ class CheckText:
             rule, findings = rules[rule_id], groups[severity, rule_id]
             total = rule[f"{severity}s"]
             clause = "" if rule_id.startswith(rule["clause"]) else printable(rule["clause"])
-            yield f"  {self.style(severity, severity)} {self.style('bold', printable(rule_id))} ×{total:,}  {self.style('dim', clause)}".rstrip()
+            title = f"{self.style(severity, severity)} {self.style('bold', printable(rule_id))}"
+            yield f"  {title} ×{total:,}  {self.style('dim', clause)}".rstrip()
             shown = findings if self.verbose else findings[:FINDINGS_SHOWN]
             for finding in shown:
                 place = " at ".join(

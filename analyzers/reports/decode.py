@@ -130,7 +130,8 @@ class TextDecode:
         )
         content = describe_frame(section, row, self.disclosure)
         content = content if frames.status[row] in (Status.OK, Status.ECHO) else style("warning", content)
-        opening = f"{audit.number(row):>7}  {moment(audit.time(row), link.clock):<12}  {audit.sender(row) or '':<7} {kind:<9}"
+        when = moment(audit.time(row), link.clock)
+        opening = f"{audit.number(row):>7}  {when:<12}  {audit.sender(row) or '':<7} {kind:<9}"
         yield " ".join(filter(None, [opening, style("dim", header), content])).rstrip()
         yield from self._finding_lines(audit.number(row))
         if self.verbose:
@@ -179,4 +180,5 @@ class TextDecode:
     def _beside(self, shown: list[str], text: str) -> Iterator[str]:
         for first in range(0, max(len(shown), 1), BYTES_PER_ROW):
             cells = " ".join(shown[first : first + BYTES_PER_ROW])
-            yield f"{'':9}{self.style('dim', cells.ljust(3 * BYTES_PER_ROW))} {'' if first else text}".rstrip()
+            cells = self.style("dim", cells.ljust(3 * BYTES_PER_ROW))
+            yield f"{'':9}{cells} {'' if first else text}".rstrip()

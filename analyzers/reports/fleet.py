@@ -59,7 +59,7 @@ def _rules(summaries: Sequence[Summary]) -> list[Summary]:
 
 
 def _devices(summaries: Sequence[Summary]) -> list[Summary]:
-    """A finding counts against a model only if it blames that role, and the capture has no other model in it."""
+    """A finding counts against a model if it blames that role, and no other model there has the role."""
     keys = "role", "brand", "model", "firmware"
     totals: dict[tuple[Any, ...], Counter[str]] = {}
     rules: defaultdict[tuple[Any, ...], Counter[str]] = defaultdict(Counter)

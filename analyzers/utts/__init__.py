@@ -24,6 +24,7 @@ from analyzers.utts.keys import SECRET_FORM, Pairing
 from analyzers.utts.options import UttsOptions
 from analyzers.utts.outages import tell_silence
 from dissectors.utts.dissector import LINK_DISSECTOR, MESSAGE_DISSECTOR
+from dissectors.utts.link import TIM
 
 _LINK_MODULES = link_rules, link_ids, bus
 _MESSAGE_MODULES = envelopes, bodies, counters, dialogue, status, fuelling, pairing
@@ -54,9 +55,14 @@ def analyze(audit: Audit) -> None:
     restarts = {each.frame or 0 for each in audit.findings if each.rule is link_ids.RESTART}
     for station in stations.values():
         forecourt, silences = fuelling.Forecourt(audit), []
-        for channel in station:
+        for channel, resumed in zip(station, _resumptions(station), strict=True):
             requests[channel] = dialogue.pair_messages(audit, channel)
-            silences += _check_channel(audit, channel, requests[channel], pairings.get(channel, ()))
+            own = status.check_silences(audit, channel, requests[channel], resumed)
+            dialogue.AnswerCheck(audit, channel).run(
+                requests[channel], [(each.unanswered[0], each.ended) for each in own]
+            )
+            silences += own
+            _check_messages(audit, channel, pairings.get(channel, ()))
             forecourt.follow(channel, requests[channel])
         forecourt.finish()
         for silence in silences:
@@ -84,21 +90,22 @@ def _read_connections(audit: Audit) -> tuple[list[Channel], dict[Channel, list[P
     return channels, {}
 
 
-def _check_channel(
-    audit: Audit, channel: Channel, requests: list[dialogue.Request], pairings: Sequence[Pairing]
-) -> list[status.Silence]:
+def _resumptions(station: Sequence[Channel]) -> list[int | None]:
+    """For each connection, the row of the TİM's first message on a later one."""
+    rows: list[int | None] = [None]
+    for channel in reversed(station[1:]):
+        rows.append(next((each.row for each in channel.messages if each.sender == TIM), rows[-1]))
+    return rows[::-1]
+
+
+def _check_messages(audit: Audit, channel: Channel, pairings: Sequence[Pairing]) -> None:
     bodies.check_bodies(audit, channel.messages)
     pairing.check_pairing(audit, channel, pairings)
     counters.check_counters(audit, channel)
-    silences = status.check_silences(audit, channel, requests)
-    dialogue.AnswerCheck(audit, channel).run(
-        requests, [(each.unanswered[0], each.ended) for each in silences]
-    )
     status.check_intervals(audit, channel)
     status.check_faults(audit, channel)
     status.check_clock(audit, channel)
     status.record_devices(audit, channel)
-    return silences
 
 
 UTTS = Protocol(

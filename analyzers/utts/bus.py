@@ -40,7 +40,8 @@ class Bus:
         key = frames.link[rows].astype(np.int32) << 8 | _addresses(audit, rows, adjacent)
         if len(key) and key.min() != key.max():
             order = np.argsort(key, kind="stable")
-            rows, key, sender, doubts, losses = (each[order] for each in (rows, key, sender, doubts, losses))
+            rows, key, sender = rows[order], key[order], sender[order]
+            doubts, losses = doubts[order], losses[order]
         self.row, self.sender = rows, sender
         self.opcode, self.okc_id, self.tim_id = (
             frames.columns[name][rows] for name in ("opcode", "okc_id", "tim_id")

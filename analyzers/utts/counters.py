@@ -12,7 +12,7 @@ SEQUENCE = Rule(
     "utts.message.sequence", "error", "UTTS 4.1, 4.2",
     "Each side numbers its messages consecutively; a resend may keep its number.",
     "Take one number from a single counter for every message sent.",
-    needs="two readable messages from one side",
+    needs="run of readable messages from one side",
 )  # fmt: skip
 
 # A counter may start afresh with a pairing, or with the first message under its keys.

@@ -141,7 +141,7 @@ def _report_nack(audit: Audit, nack: Message, request: Request | None) -> None:
 class AnswerCheck:
     def __init__(self, audit: Audit, channel: Channel) -> None:
         self.audit, self.channel = audit, channel
-        self.limit = round(audit.options.answer_s * SECOND)
+        self.limit: int = round(audit.options.answer_s * SECOND)
 
     def run(self, requests: list[Request], silences: list[tuple[int, int]]) -> None:
         """`silences` are the first and last rows of stretches that a finding of silence already covers."""

@@ -150,7 +150,9 @@ class Opener:
         elif reading == Reading.BAD_PADDING:
             audit.flag(FORMAT, row, "the message is not padded by PKCS#7", blame=blame)
         elif reading == Reading.CHAIN_BROKEN:
-            summary = f"the {SPOKEN[sender]}'s previous message is not in the capture, so this chained one is unread"
+            summary = (
+                f"unread: its IV is chained from a message of the {SPOKEN[sender]} that was not captured"
+            )
             audit.flag(GAP, row, summary, blame=SNIFFER, severity="info")
         else:
             audit.flag(FORMAT, row, "the frame's data is no STX..ETX message", blame=blame)
@@ -177,7 +179,7 @@ class Opener:
         elif after_pairing and any(pairing.secret for pairing in pairings):
             rule, remedy = (
                 SECRETS_MISMATCH,
-                "the RSA key opens the pairing, but no known label gives keys that fit; set `label` in a secrets file",
+                "the RSA key opens the pairing, but no known label fits; give `label` in a secrets file",
             )
         elif after_pairing or self.given:
             rule, remedy = (
@@ -187,7 +189,8 @@ class Opener:
         else:
             rule, remedy = (
                 SECRETS_MISSING,
-                "their pairing is not in the capture, so they need the session keys (`bustrace keys` derives them from a capture of it)",
+                "their pairing is not in the capture, so they need the session keys, "
+                "which `bustrace keys` derives from a capture of it",
             )
         audit.flag(rule, sealed[0], f"{unread}: {remedy}")
 

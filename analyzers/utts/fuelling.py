@@ -42,13 +42,13 @@ STATE = Rule(
     "utts.fuelling.state", "warning", "UTTS 5.1.1",
     "'Still connected' names the vehicle that was connected before.",
     "Announce another vehicle with state 1, so that the ÖKC stops the pump.",
-    needs="two vehicle data messages for one fuelling",
+    needs="fuelling with vehicle data sent twice",
 )  # fmt: skip
 REFRESH = Rule(
     "utts.fuelling.refresh", "warning", "UTTS 5.2.1",
     "While a nozzle is fuelling, its vehicle data is asked for again at most twice the period apart.",
     "Send 71h regularly; if the period is not 60 s, give refresh_s in --config.",
-    needs="two vehicle data messages for one fuelling",
+    needs="fuelling with vehicle data sent twice",
 )  # fmt: skip
 STORAGE_FULL = Rule(
     "utts.fuelling.storage-full", "error", "UTTS 5.1.2",
@@ -299,9 +299,12 @@ class Forecourt:
         audit, values, report = self.audit, fuelling.values, fuelling.report
         sold = report.body.values if report else {}
         return FuellingRow(
-            fuelling.channel.name,
-            *(values[name] for name in ("pump", "nozzle")),
-            *(values.get(name) for name in ("plate", "product", "authorisation")),
+            link=fuelling.channel.name,
+            pump=values["pump"],
+            nozzle=values["nozzle"],
+            plate=values.get("plate"),
+            product=values.get("product"),
+            authorisation=values.get("authorisation"),
             start=audit.time(fuelling.first) if fuelling.began else None,
             end=None if fuelling.ended is None else audit.time(fuelling.ended),
             receipt=sold.get("receipt"),

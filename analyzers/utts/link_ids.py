@@ -104,7 +104,7 @@ class IdWalk:
             self._gap(at, "a request")
 
     def _missed_frames(self, at: int) -> str | None:
-        """What the sniffer must have missed, if both IDs moved on as some whole conversation would move them."""
+        """What the sniffer must have missed, if both IDs moved on as a whole conversation moves them."""
         bus = self.bus
         is_request, after_request = int(bus.sender[at] == OKC), int(bus.sender[at - 1] == OKC)
         requests = (self._id(OKC, at) - self._last_id(OKC, at) - is_request) % 255

@@ -108,7 +108,8 @@ def _check_shape(audit: Audit, bus: Bus) -> None:
     for sender, name in enumerate(SENDERS):
         marked = np.flatnonzero((direction % FROM_OKC != 0) & (bus.sender == sender))
         if len(marked):
-            summary = f"the direction byte is {direction[marked[0]]:02X}h; reserved bits are set in {plural(len(marked), 'frame')}"
+            seen = plural(len(marked), "frame")
+            summary = f"the direction byte is {direction[marked[0]]:02X}h; reserved bits are set in {seen}"
             audit.flag(RESERVED_BITS, bus.row[marked[0]], summary, blame=name)
 
 

@@ -14,9 +14,8 @@ def tell_silence(audit: Audit, silence: Silence, forecourt: Forecourt, restarts:
     """`restarts` holds the frame numbers at which a device started afresh."""
     channel, first = silence.channel, silence.unanswered[0]
     index = int(channel.rows.searchsorted(channel.rows.dtype.type(silence.ended)))
-    back = next(
-        (row for row in channel.rows[index : index + 2].tolist() if audit.frames.sender[row] == TIM), None
-    )
+    following = silence.ended, *channel.rows[index : index + 2].tolist()
+    back = next((row for row in following if audit.frames.sender[row] == TIM), None)
     lasted = duration(channel.elapsed(first, back or silence.ended))
     running = forecourt.active_at(first)
     summary = f"The TİM on {channel.name} fell silent for {lasted}" + ("" if back else " or more")

@@ -25,7 +25,7 @@ SERIAL = Rule(
     "utts.pairing.serial", "error", "UTTS 6.3",
     "Both serial numbers stay the same through a pairing, and after it.",
     "Compare the serial number configured on each device with the other's own.",
-    needs="two messages with a serial number",
+    needs="serial number given twice",
 )  # fmt: skip
 RANDOM = Rule(
     "utts.pairing.random", "error", "UTTS 6.3.4",
@@ -62,7 +62,8 @@ def check_pairing(audit: Audit, channel: Channel, pairings: Sequence[Pairing]) -
 
 def _check_steps(audit: Audit, channel: Channel) -> None:
     last: Message | None = None  # the latest step, while what came since is known
-    begun, faulted = 0, False
+    begun: int | None = None
+    faulted = False
     for message in channel.messages:
         step = STEP_OF.get(message.code)
         if step is None and last is None:
@@ -78,6 +79,16 @@ def _check_steps(audit: Audit, channel: Channel) -> None:
                 faulted = True
                 summary = f"{message_name(message.code)} follows {message_name(last.code)}"
                 audit.flag(ORDER, message.row, summary, blame=SENDERS[message.sender])
+            elif (
+                last is None
+                and step >= KEYED - 1
+                and begun is None
+                and not faulted
+                and _since_start_up(channel, message)
+            ):
+                faulted = True
+                summary = f"{message_name(message.code)} comes after start-up without an init_request"
+                audit.flag(ORDER, message.row, summary, blame=SENDERS[message.sender])
             if step == STEP_OF[Code.init_reply]:
                 _check_public_key(audit, message)
             if step == CLOSED and reached != CLOSED:
@@ -86,7 +97,7 @@ def _check_steps(audit: Audit, channel: Channel) -> None:
                 audit.incident(
                     "paired",
                     "info",
-                    [begun or message.row, message.row],
+                    [message.row if begun is None else begun, message.row],
                     f"The ÖKC and the TİM on {channel.name} paired.",
                 )
             last = message
@@ -100,15 +111,21 @@ def _check_steps(audit: Audit, channel: Channel) -> None:
                 last = None
 
 
+def _since_start_up(channel: Channel, message: Message) -> bool:
+    """Whether all is known from the ÖKC's start-up to this message."""
+    return any(row <= message.row and channel.whole(row, message.row) for row in channel.connects[:1])
+
+
 def _tell_failure(audit: Audit, channel: Channel, step: Message, nack: Message) -> None:
     reason = nack.body.values.get("description") or spoken(nack.body.values.get("error", "no reason"))
     audit.incident(
         "pairing_failed",
         "warning",
         [step.row, nack.row],
-        f"Pairing on {channel.name} failed: the {SPOKEN[nack.sender]} refused the {spoken(message_name(step.code))} ('{reason}').",
+        f"Pairing on {channel.name} failed: the {SPOKEN[nack.sender]} refused the "
+        f"{spoken(message_name(step.code))} ('{reason}').",
         consequence="No new keys were agreed.",
-        likely_cause="The serial numbers configured on the two devices do not match, or the data centre was out of reach.",
+        likely_cause="The configured serial numbers do not match, or the data centre was out of reach.",
     )
 
 

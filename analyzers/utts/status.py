@@ -27,7 +27,7 @@ INTERVAL = Rule(
     "utts.status.interval", "warning", "UTTS 5.2.3",
     "Status requests come at most twice their period apart.",
     "If the ÖKC is set to another period than 1 s, give status_period_s in --config.",
-    needs="two readable status requests",
+    needs="run of readable status requests",
 )  # fmt: skip
 FAULT = Rule(
     "utts.status.fault", "warning", "UTTS 5.1.2",
@@ -55,14 +55,17 @@ class Silence(NamedTuple):
     on_link: bool  # not even polls were answered
 
 
-def check_silences(audit: Audit, channel: Channel, requests: Sequence[Request]) -> list[Silence]:
+def check_silences(
+    audit: Audit, channel: Channel, requests: Sequence[Request], resumed: int | None
+) -> list[Silence]:
+    """`resumed` is the row of the TİM's first message on a later connection."""
     if not channel.timed:
         return []
     limit = round(audit.options.silence_s * SECOND)
     audit.count(SILENCE, len(channel.rows))
     candidates = [Silence(channel, rows, ended, True) for rows, ended in channel.silences]
     silences = []
-    for silence in [*candidates, *_unanswered_status(channel, requests)]:
+    for silence in [*candidates, *_unanswered_status(channel, requests, resumed)]:
         lasted = channel.elapsed(silence.unanswered[0], silence.ended)
         if lasted > limit + channel.tolerance:
             silences.append(silence)
@@ -71,7 +74,9 @@ def check_silences(audit: Audit, channel: Channel, requests: Sequence[Request]) 
     return silences
 
 
-def _unanswered_status(channel: Channel, requests: Sequence[Request]) -> Iterator[Silence]:
+def _unanswered_status(
+    channel: Channel, requests: Sequence[Request], resumed: int | None
+) -> Iterator[Silence]:
     """Runs of status requests between which the TİM's application said nothing, while the link worked."""
     if not requests:
         return
@@ -79,7 +84,7 @@ def _unanswered_status(channel: Channel, requests: Sequence[Request]) -> Iterato
     code = int(Code.status_request)
     asked = np.array([each.first.row for each in requests if each.first.code == code], dtype=np.int64)
     turn = spoke.searchsorted(asked)
-    ended = np.append(spoke, channel.rows[-1])[turn]
+    ended = np.append(spoke, max(int(channel.rows[-1]), resumed or 0))[turn]
     frames = channel.audit.frames
     slow = np.flatnonzero(frames.start_time[ended] - frames.end_time[asked] > SECOND // 2)
     for end, run in groupby(slow.tolist(), key=lambda index: int(ended[index])):

@@ -33,7 +33,7 @@ RECOVERY = Rule(
     "utts.tls.recovery", "error", "UTTS 5.2.3",
     "After three unanswered status requests the ÖKC closes the socket, waits 1 s and reconnects.",
     "Count consecutive unanswered status requests, and run the recovery sequence at three.",
-    needs="three unanswered status requests in a row over TCP",
+    needs="run of three unanswered status requests over TCP",
 )  # fmt: skip
 ALERT = Rule(
     "utts.tls.alert", "warning", "UTTS 3.1",
@@ -88,7 +88,8 @@ def _check_session(audit: Audit, channel: Channel, session: "TlsSession", first:
     audit.count(ALERT)
     for alert in session.alerts:
         if alert.name != "close_notify":
-            summary = f"the {SPOKEN[alert.stream]} raised the {'fatal ' if alert.fatal else ''}alert '{spoken(alert.name)}' on {channel.name}"
+            raised = f"{'fatal ' if alert.fatal else ''}alert '{spoken(alert.name)}'"
+            summary = f"the {SPOKEN[alert.stream]} raised the {raised} on {channel.name}"
             audit.flag(ALERT, None, summary, time=alert.time)
     audit.count(SECRETS_MISSING)
     audit.count(SECRETS_MISMATCH, session.problem in (None, "wrong_secret"))
@@ -160,5 +161,6 @@ def _check_reconnect(
         if last_seen - closed > RECONNECT_HORIZON:
             audit.flag(RECOVERY, row, "the ÖKC closed the socket, but never reconnected", blame="okc")
     elif following.opened is not None and following.opened - closed + channel.tolerance < RECONNECT_WAIT:
-        summary = f"the ÖKC reconnected {duration(max(following.opened - closed, 0))} after closing; the wait is 1 s"
+        waited = duration(max(following.opened - closed, 0))
+        summary = f"the ÖKC reconnected {waited} after closing; the wait is 1 s"
         audit.flag(RECOVERY, row, summary, blame="okc")

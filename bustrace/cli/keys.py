@@ -38,9 +38,8 @@ def keys(
         cause = next(
             (each.summary for each in analysis.all_findings if each.rule.id.startswith("secrets.")), None
         )
-        raise InputError(
-            f"no keys could be derived: {cause or 'the capture holds no pairing that the secrets open; capture one'}"
-        )
+        cause = cause or "the capture holds no pairing; give a capture of one"
+        raise InputError(f"no keys could be derived: {cause}")
     with destination(output, private=True) as file:
         file.write(secrets_toml(entries).encode())
     if output:

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -27,7 +27,7 @@ def simulate(
         list[str] | None, Option("--fault", metavar="NAME", help="A fault to stage. Repeatable.")
     ] = None,
     list_faults: Annotated[bool, Option("--list-faults", help="List the protocol's faults.")] = False,
-    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same capture.")] = 1,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same capture, RSA apart.")] = 1,
     seconds: Annotated[
         float | None, Option(metavar="S", min=0, max=LONGEST_SECONDS, help="Go on for at least this long.")
     ] = None,
@@ -60,8 +60,11 @@ def simulate(
     for name in faults or ():
         if name not in simulator.FAULTS:
             raise InputError(f"{protocol} has no fault {name!r}; --list-faults lists them")
-    needed = {simulator.FAULTS[name].transport for name in faults or ()} | {transport and transport.value}
-    if len(needed := needed - {None}) > 1:
+    needed: set[Any] = {
+        transport and transport.value,
+        *(simulator.FAULTS[name].transport for name in faults or ()),
+    } - {None}
+    if len(needed) > 1:
         raise InputError("these faults do not exist on one transport; --list-faults says which needs which")
     if output and secrets_output and output.resolve() == secrets_output.resolve():
         raise InputError("-o and --secrets-output name the same file; give each its own")

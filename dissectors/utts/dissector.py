@@ -129,7 +129,7 @@ class MessageDissector(Dissector):
         return MESSAGE_ENVELOPE.split(chunks)
 
     def evidence(self, frames: Frames) -> Ints:
-        """Clear messages inside link frames are no sign of this framing: the link frames' evidence is more."""
+        """A little less than a link frame's, which must win when it holds a clear message."""
         return super().evidence(frames) - frames.intact
 
     def label(self, frames: Frames, options: Any) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from analyzers.utts.simulated_devices import Devices, Fields, Outgoing
+from analyzers.utts.simulator.devices import Devices, Fields, Outgoing
 from dissectors.utts.link import OKC, TIM
 from dissectors.utts.messages import Code, nozzle_id
 
@@ -24,7 +24,7 @@ class Sale:
             "connection": "newly_connected",
             "tim_version": self.devices.tim["tim_version"],
             # No province has the code 00, so this is nobody's plate.
-            "plate": f"00SYN{rng.randrange(1000):03}",
+            "plate": f"00SYN{rng.randrange(999):03}",
             "product": rng.choice(["diesel", "unleaded_95", "lpg"]),
             "owner": "corporate_long_term",
             "utts_tts": "no",

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from analyzers.utts.crypto import LABELS, OAEP_PADDINGS, ZERO_IV, derive_keys, encrypt_blocks
-from analyzers.utts.simulated_devices import Devices, Outgoing
+from analyzers.utts.simulator.devices import Devices, Outgoing
 from dissectors.utts.link import OKC, TIM
 from dissectors.utts.messages import Code
 
@@ -64,6 +64,10 @@ class PairingScript:
         return staged
 
     def _introduce(self, _: Outgoing) -> None:
+        if self._stage("pairing-order"):
+            self.devices.send(
+                TIM, Code.key_reply, self.devices.serials | {"encrypted_randoms": bytes(32)}, ignored=True
+            )
         key = synthetic_rsa_key(1024) if self._stage("short-key") else synthetic_rsa_key()
         der = key.public_key().public_bytes(
             serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
@@ -72,10 +76,6 @@ class PairingScript:
         self.devices.send(TIM, Code.init_reply, fields)
 
     def _send_master_key(self, _: Outgoing) -> None:
-        if self._stage("pairing-order"):
-            self.devices.send(OKC, Code.close_request, self.devices.serials, ignored=True)
-            self._begin()
-            return
         padding = OAEP_PADDINGS["sha256" if "dialects" in self.faults else "sha1"]
         sealed = synthetic_rsa_key().public_key().encrypt(self.master_key + self.okc_random, padding)
         self.devices.send(OKC, Code.key_request, self.devices.serials | {"encrypted_master_key": sealed})

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 from analyzers.simulation import Recorder
 from analyzers.utts.crypto import BLOCK_SIZE, SessionKeys, encrypt_blocks, encrypt_message
-from analyzers.utts.simulated_devices import Devices, Outgoing
+from analyzers.utts.simulator.devices import Devices, Outgoing
 from captures.model import MILLISECOND, SECOND, Endpoint, Link
 from dissectors.utts.dissector import LinkDissector
 from dissectors.utts.link import FRAME, FROM_OKC, NACK_REASON, OKC, TIM, Opcode, next_id
@@ -55,6 +55,9 @@ class SerialWire(Wire):
             self.devices.advance(self.line.now)
             self._exchange()
         return [self.line.serial_link()]
+
+    def restart_tim(self) -> None:
+        self.ids[TIM] = 0
 
     def _exchange(self) -> None:
         line, rng, outbox = self.line, self.devices.rng, self.devices.outboxes[OKC]

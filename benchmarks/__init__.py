@@ -1,0 +1,1 @@
+"""Whole-process timings beside tshark. docs/performance.md has the method and the figures."""
