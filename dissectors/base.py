@@ -48,6 +48,8 @@ class Dissector(ABC):
     baud_is_specified: bool = False
     # The header columns worth a place in a frame's line of text; all of them if empty.
     line_columns: tuple[str, ...] = ()
+    # Whether a key or password may travel in clear. Reports then hide the bytes that no field accounts for.
+    carries_secrets: bool = True
     # How unlikely one intact frame is to arise by chance at a given offset, in bits.
     evidence_bits: int
 

@@ -73,6 +73,7 @@ class LinkDissector(Dissector):
     line_columns = ("address", "okc_id", "tim_id")
     baud = 57600
     baud_is_specified = True
+    carries_secrets = False
     evidence_bits = 36
 
     def split(self, chunks: Chunks, options: Any) -> Spans:
@@ -123,6 +124,7 @@ class MessageDissector(Dissector):
     types = ("message",)
     messages = MESSAGE_TYPES
     serial = False
+    carries_secrets = False
     evidence_bits = 36
 
     def split(self, chunks: Chunks, options: Any) -> Spans:
