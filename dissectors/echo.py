@@ -18,7 +18,7 @@ def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
     rows = rows[frames.framed[rows]]
     length = frames.length[rows]
     pair = np.flatnonzero(length[:-1] == length[1:])
-    pair = pair[_same_bytes(frames, rows[pair], rows[pair + 1])]
+    pair = pair[same_bytes(frames, rows[pair], rows[pair + 1])]
     if not len(pair):
         return
     link, stream = frames.link[rows], frames.stream[rows]
@@ -30,7 +30,7 @@ def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
     # On one stream a sender may simply be repeating itself: there, a copy comes once and at once.
     repeated = np.isin(pair - 1, pair) | np.isin(pair + 1, pair)
     pause = frames.start_time[rows[pair + 1]] - frames.end_time[rows[pair]]
-    pair = pair[crossed | (on_one_stream & ~repeated & (pause < _LONGEST_ECHO_DELAY))]
+    pair = pair[crossed | (on_one_stream & ~repeated & (pause < LONGEST_ECHO_DELAY))]
     answered = ~one_stream[link[pair]] & (stream.take(pair + 2, mode="clip") == stream[pair + 1])
     answered &= pair + 2 < len(rows)
     proofs = np.bincount(link[pair[answered | ~reply_may_equal[rows[pair]]]], minlength=len(frames.links))
@@ -42,10 +42,10 @@ def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
     frames.status[rows[pair[echoing[link[pair]]] + 1]] = Status.ECHO
 
 
-_LONGEST_ECHO_DELAY = 20_000_000
+LONGEST_ECHO_DELAY = 20_000_000
 
 
-def _same_bytes(frames: Frames, rows: Ints, others: Ints) -> Flags:
+def same_bytes(frames: Frames, rows: Ints, others: Ints) -> Flags:
     offset, other, length = frames.offset[rows], frames.offset[others], frames.length[rows]
     # A checksum near the end tells most pairs apart without reading the rest.
     probe = (length - 2).clip(min=0)
