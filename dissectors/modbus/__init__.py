@@ -1,0 +1,1 @@
+"""Modbus RTU and Modbus/TCP: grammars, framing and who sent what."""

@@ -1,0 +1,144 @@
+"""Telling damaged and cut RTU frames from noise, in the space that intact frames leave."""
+
+import numpy as np
+
+from captures.arrays import BLOCK, Bytes, Flags, Ints, blocks, gather
+from dissectors.framing import Partition, Status
+from dissectors.modbus.crc_search import Repair
+from dissectors.modbus.grammar import CLIENT, CRC_SIZE, EXCEPTION, LONGEST_RTU, SERVER, SHORTEST_RTU
+from dissectors.modbus.shapes import (
+    COUNT_PLACES,
+    HEADER_SIZE,
+    READS,
+    STANDARD,
+    function_at,
+    header_at,
+    quantity_allowed,
+    quantity_at,
+    shapes,
+    stated_size,
+)
+
+# Up to this length, that one byte would mend the CRC says something even without a layout.
+_SHORT = 32
+
+
+def shape_key(data: Bytes, start: Ints, length: Ints) -> Ints:
+    return header_at(data, start) << 9 | length
+
+
+class Familiar:
+    """The units, headers and vendor frame sizes that intact frames have shown."""
+
+    def __init__(self, data: Bytes) -> None:
+        self._data = data
+        self.headers = np.zeros(1 << 16, dtype=np.bool_)
+        self._shapes: Ints = np.empty(0, dtype=np.int32)
+
+    def learn(self, start: Ints, vendor_length: Ints | None = None) -> None:
+        for block in blocks(len(start)):
+            self.headers[header_at(self._data, start[block])] = True
+        if vendor_length is not None:
+            self._shapes = np.union1d(self._shapes, shape_key(self._data, start, vendor_length))
+
+    def unit(self, start: Ints) -> Flags:
+        known: Flags = np.asarray(self.headers.reshape(256, 256).any(axis=1))[self._data[start]]
+        return known
+
+    def header(self, start: Ints) -> Flags:
+        return self.headers[header_at(self._data, start)]
+
+    def shape(self, start: Ints, length: Ints) -> Flags:
+        return np.isin(shape_key(self._data, start, length), self._shapes)
+
+
+def claim_damaged(partition: Partition, familiar: Familiar) -> None:
+    _claim_gaps(partition, familiar)
+    start, length = _shaped_spans(partition, familiar)
+    end = start + length
+    leads_on = np.isin(end, np.append(start, partition.free_end))
+    for chosen in leads_on, ~leads_on & Repair(partition.data, start, length).anywhere():
+        if chosen.any():
+            partition.claim(start[chosen], length[chosen], Status.BAD_CHECKSUM)
+            _claim_gaps(partition, familiar)
+    _claim_cut(partition, familiar)
+
+
+def _gaps(partition: Partition, shortest: int) -> tuple[Ints, Ints]:
+    size = partition.free_end - partition.free_start
+    fitting = (size >= shortest) & (size <= LONGEST_RTU)
+    return partition.free_start[fitting], size[fitting].astype(np.int32)
+
+
+def _claim_gaps(partition: Partition, familiar: Familiar) -> None:
+    """A whole gap was a frame if changing one byte gives it a valid CRC and a believable header."""
+    data = partition.data
+    start, length = _gaps(partition, SHORTEST_RTU)
+    repair = Repair(data, start, length)
+    mendable, inside = repair.anywhere(), ~partition.ends_run(start + length)
+    damaged = mendable & (shapes(data, start, length - CRC_SIZE) > 0) & ~_maybe_cut(partition, start, length)
+    vendor = familiar.header(start) & ~STANDARD[function_at(data, start) & (EXCEPTION - 1)]
+    damaged |= vendor & mendable & inside & (length <= _SHORT)
+    damaged |= familiar.shape(start, length) & (mendable | inside)
+    # The damage may have hit the very bytes that give a frame its shape.
+    width = COUNT_PLACES[-1] + 1
+    for index in *range(HEADER_SIZE), *COUNT_PLACES:
+        error = repair.at(index)
+        rows = np.flatnonzero(error)
+        heads = data.take(start[rows, None] + np.arange(width), mode="clip")
+        heads[:, index] ^= error[rows].astype(np.uint8)
+        mended, at = heads.ravel(), np.arange(len(rows)) * width
+        damaged[rows] |= (shapes(mended, at, length[rows] - CRC_SIZE) > 0) & (inside[rows] | (index < 2))
+        if index < HEADER_SIZE:
+            damaged[rows] |= familiar.headers[header_at(mended, at)]
+    partition.claim(start[damaged], length[damaged], Status.BAD_CHECKSUM)
+
+
+def _shaped_spans(partition: Partition, familiar: Familiar) -> tuple[Ints, Ints]:
+    """Unclaimed spans with a familiar header and the length of its standard layout."""
+    data, size = partition.data, partition.free_end - partition.free_start
+    free, gap_end = gather(data, partition.free_start, size), np.cumsum(size)
+    found = [np.empty(0, np.int64)]
+    for block in blocks(len(free) if familiar.headers.any() else 0, 4 * BLOCK):
+        at = np.arange(block.start, block.stop)
+        at = at[familiar.headers[header_at(free, at)]]
+        gap = np.searchsorted(gap_end, at, side="right")
+        room = gap_end[gap] - at
+        start = partition.free_end[gap] - room
+        for sender in CLIENT, SERVER:
+            length = stated_size(data, start, sender) + CRC_SIZE
+            found.append((start << 9 | length)[(length > CRC_SIZE) & (length <= room)])
+    spans = np.unique(np.concatenate(found))
+    start, length = spans >> 9, (spans & 0x1FF).astype(np.int32)
+    whole = ~_maybe_cut(partition, start, length)
+    return start[whole], length[whole]
+
+
+def _longest_stated(data: Bytes, start: Ints) -> Ints:
+    return np.maximum(stated_size(data, start, CLIENT), stated_size(data, start, SERVER)) + CRC_SIZE
+
+
+def _maybe_cut(partition: Partition, start: Ints, length: Ints) -> Flags:
+    """Spans that fit one side's layout, but are as likely the beginning of the other side's longer one."""
+    data = partition.data
+    cut: Flags = _longest_stated(data, start) > length
+    start, length = start[cut], length[cut]
+    count, quantity = data.take(start + 6, mode="clip"), quantity_at(data, start)
+    write_goes_on = (count == 2 * quantity) | (count == (quantity + 7) // 8)
+    is_request = stated_size(data, start, CLIENT) + CRC_SIZE == length
+    reads = READS[function_at(data, start)]
+    sensible = np.where(reads, quantity_allowed(data, start) == is_request, ~write_goes_on)
+    mendable = Repair(data, start, length).anywhere()
+    cut[cut] = ~np.where(partition.ends_run(start + length), sensible & mendable, sensible | mendable)
+    return cut
+
+
+def _claim_cut(partition: Partition, familiar: Familiar) -> None:
+    start, length = _gaps(partition, 1)
+    breaks_off = (length >= HEADER_SIZE) & familiar.header(start)
+    breaks_off &= _longest_stated(partition.data, start) > length
+    at_end = partition.ends_run(start + length) & familiar.unit(start)
+    cut = breaks_off | (
+        at_end & (familiar.header(start) | (length < HEADER_SIZE)) & (partition.data[start] > 0)
+    )
+    partition.claim(start[cut], length[cut], Status.TRUNCATED)
