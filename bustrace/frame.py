@@ -10,6 +10,7 @@ import numpy as np
 from analyzers.analysis import Analysis, Section
 from analyzers.columns import seconds
 from analyzers.reports.decode import TextDecode, describe_frame, frame_records
+from analyzers.reports.postmortem.notebook import frame_html
 from analyzers.reports.styles import Style
 from analyzers.selection import Part
 from dissectors.fields import Disclosure
@@ -58,6 +59,9 @@ class Frame:
                 )
         packet.time = seconds(time) or 0.0
         return packet
+
+    def _repr_html_(self) -> str:
+        return frame_html(self._analysis, self._section, self._row, self._disclosure)
 
     def __str__(self) -> str:
         """The field tree beside the bytes, as `bustrace decode -v` prints it."""

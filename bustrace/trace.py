@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -10,6 +12,10 @@ import pandas as pd
 from analyzers import tables
 from analyzers.analysis import Analysis
 from analyzers.reports.check_text import FINDINGS_SHOWN, CheckText
+from analyzers.reports.postmortem import plots
+from analyzers.reports.postmortem.digest import digest, timeline_of
+from analyzers.reports.postmortem.document import detail_for, document, form_for
+from analyzers.reports.postmortem.notebook import SentenceTable, trace_html
 from analyzers.reports.styles import Style
 from analyzers.reports.summary import summarise
 from analyzers.rules import Finding, Verdict
@@ -20,9 +26,12 @@ from bustrace.job import Job
 from bustrace.registry import protocols
 from bustrace.secrets import load_secrets
 from bustrace.site_rules import SiteRule
+from bustrace.version import __version__
+from captures.output import atomic_output, refuse_overwriting
 from dissectors.fields import Disclosure
 
 if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
     from scapy.plist import PacketList
 
 PathLike = str | os.PathLike[str]
@@ -49,11 +58,18 @@ def load(
     flags = {"format": input_format, "baud": baud, "date_order": date_order, "encoding": encoding}
     settings = load_settings(config, fingerprint=True, protocol=protocol, tolerance_ms=tolerance_ms, **flags)
     job = Job(_paths(path), load_secrets(_paths(secrets), passphrase), settings)
-    return Trace(job.run(), Disclosure(secrets=show_secrets))
+    inputs = [*job.paths, *_paths(secrets), *([config] if isinstance(config, str | os.PathLike) else [])]
+    return Trace(job.run(), Disclosure(secrets=show_secrets), [Path(each).absolute() for each in inputs])
 
 
 def _paths(given: PathLike | Sequence[PathLike]) -> tuple[str, ...]:
-    return tuple(map(os.fspath, [given] if isinstance(given, str | os.PathLike) else given))
+    return tuple(os.fspath(each) for each in ([given] if isinstance(given, str | os.PathLike) else given))
+
+
+def _figure(plain: dict[str, Any]) -> "Figure":
+    from plotly.graph_objects import Figure
+
+    return Figure(plain).update_layout(template="plotly_white")
 
 
 class Trace:
@@ -62,9 +78,10 @@ class Trace:
     Each protocol's own tables, such as `fuellings`, are attributes too.
     """
 
-    def __init__(self, analysis: Analysis, disclosure: Disclosure) -> None:
+    def __init__(self, analysis: Analysis, disclosure: Disclosure, inputs: Sequence[Path] = ()) -> None:
         self._analysis = analysis
         self._disclosure = disclosure
+        self._inputs = inputs
 
     @property
     def verdict(self) -> Verdict:
@@ -85,15 +102,15 @@ class Trace:
 
     @cached_property
     def findings(self) -> pd.DataFrame:
-        return tables.findings_table(self._analysis)
+        return SentenceTable(tables.findings_table(self._analysis))
 
     @cached_property
     def incidents(self) -> pd.DataFrame:
-        return tables.incidents_table(self._analysis)
+        return SentenceTable(tables.incidents_table(self._analysis))
 
     @cached_property
     def rules(self) -> pd.DataFrame:
-        return tables.rules_table(self._analysis)
+        return SentenceTable(tables.rules_table(self._analysis))
 
     @cached_property
     def exchanges(self) -> pd.DataFrame:
@@ -148,7 +165,9 @@ class Trace:
 
     def between(self, start: str | float | None = None, end: str | float | None = None) -> "Trace":
         """The trace narrowed as by --from and --to. Keys and state still come from the whole capture."""
-        return Trace(self._analysis.narrowed(window_of(self._analysis, start, end)), self._disclosure)
+        return Trace(
+            self._analysis.narrowed(window_of(self._analysis, start, end)), self._disclosure, self._inputs
+        )
 
     def with_rules(self, *rules: SiteRule) -> "Trace":
         """The trace with a site's own rules checked too."""
@@ -165,7 +184,7 @@ class Trace:
                         )
                     )
             analysis = analysis.extended(rule, len(cases), findings)
-        return Trace(analysis, self._disclosure)
+        return Trace(analysis, self._disclosure, self._inputs)
 
     def assert_conforms(self, *, warnings: bool = False) -> None:
         """Raise AssertionError, with the check's text, unless the verdict is `pass`.
@@ -180,6 +199,32 @@ class Trace:
     def summary(self) -> dict[str, Any]:
         """What `bustrace check --format json` gives for the capture."""
         return summarise(self._analysis)
+
+    def plot_timeline(self) -> "Figure":
+        """Incidents, findings, the protocol's own events and each sender's frames."""
+        return _figure(timeline_of(self._analysis, self._disclosure))
+
+    def plot_timing(self) -> "Figure":
+        """Reply times and gaps against their limits."""
+        return _figure(plots.timing(self._analysis))
+
+    def plot_load(self) -> "Figure":
+        """Errors, warnings and bus load over time."""
+        return _figure(plots.load(self._analysis))
+
+    def report(self, path: PathLike, redact: bool = False) -> Path:
+        """Write what `bustrace report` writes: HTML, or Markdown if the name ends in .md."""
+        output = Path(path)
+        refuse_overwriting(output, self._inputs)
+        form = form_for(output)
+        told = digest(self._analysis, replace(self._disclosure, personal=not redact), detail_for(form, 1))
+        content = document([told], form, __version__)
+        with atomic_output(output) as file:
+            file.write(content)
+        return output
+
+    def _repr_html_(self) -> str:
+        return trace_html(self._analysis, self._disclosure)
 
     def __str__(self) -> str:
         return "\n".join(CheckText(Style()).lines(summarise(self._analysis, FINDINGS_SHOWN)))

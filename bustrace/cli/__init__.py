@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from bustrace.cli import check, convert, decode, keys, rules, simulate
+from bustrace.cli import check, convert, decode, keys, report, rules, simulate
 from bustrace.version import __version__
 from captures.errors import InputError
 
@@ -17,7 +17,15 @@ UNUSABLE_INPUT, INTERRUPTED = 2, 130
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
-for _command in decode.decode, check.check, keys.keys, convert.convert, simulate.simulate, rules.rules:
+for _command in (
+    decode.decode,
+    check.check,
+    report.report,
+    keys.keys,
+    convert.convert,
+    simulate.simulate,
+    rules.rules,
+):
     app.command()(_command)
 
 

@@ -12,6 +12,7 @@ from bustrace.cli.terminal import ProgressBar, analysed
 if TYPE_CHECKING:
     from analyzers.reports.summary import Summary
     from bustrace.job import Job
+    from bustrace.workers import Digest
 
 ManyCaptures = Annotated[
     list[str], Argument(metavar="CAPTURE...", help="Captures, folders or globs; - is standard input.")
@@ -52,14 +53,18 @@ class Fleet:
 
 
 def summaries_of(jobs: list["Job"], fleet: Fleet, most_per_rule: int | None) -> list["Summary"]:
-    """A lone capture that cannot be read is an error; among several, it is a result."""
     from functools import partial
 
     from analyzers.reports.summary import summarise
+
+    return digests_of(jobs, fleet, partial(summarise, most_per_rule=most_per_rule))
+
+
+def digests_of(jobs: list["Job"], fleet: Fleet, digest: "Digest") -> list["Summary"]:
+    """A lone capture that cannot be read is an error; among several, it is a result."""
     from bustrace.workers import run_all
     from captures.errors import InputError
 
-    digest = partial(summarise, most_per_rule=most_per_rule)
     if len(jobs) == 1 and not fleet.scheduler:
         return [digest(analysed(jobs[0]))]
     with ProgressBar(len(jobs)) as bar:

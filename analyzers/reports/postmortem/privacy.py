@@ -1,0 +1,151 @@
+"""What a report may show of captured text and bytes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+from analyzers.analysis import Analysis, Section
+from analyzers.wording import printable
+from dissectors.base import Dissection
+from dissectors.fields import MASK, Disclosure, Node, walk
+from dissectors.frames import UNKNOWN
+from dissectors.framing import Status
+
+HIDDEN_BYTE = "··"
+LONGEST_TEXT = 600
+# A value shorter than this turns up by chance, so it is masked only as a whole word, and not sought in bytes.
+TELLING_LENGTH = 4
+# Markers, addresses and checksums are no longer than this.
+LONGEST_FRAMING_FIELD = 2
+_CHECKSUMS = ("crc", "checksum")
+
+
+class Needles:
+    """Finds any of many strings in a text, in time that does not grow with their number."""
+
+    def __init__(self, values: Iterable[str]) -> None:
+        self._values = set(filter(None, values))
+        self._openings = {value[:TELLING_LENGTH] for value in self._values}
+        self._lengths = sorted({len(value) for value in self._values}, reverse=True)
+        self._short = [length for length in self._lengths if length < TELLING_LENGTH]
+
+    def spans(self, text: str) -> Iterator[tuple[int, int]]:
+        for start in range(len(text) if self._values else 0):
+            opens = text[start : start + TELLING_LENGTH] in self._openings
+            for length in self._lengths if opens else self._short:
+                end = start + length
+                if end <= len(text) and text[start:end] in self._values and _telling(text, start, end):
+                    yield start, end
+                    break
+
+
+def _telling(text: str, start: int, end: int) -> bool:
+    return end - start >= TELLING_LENGTH or not (
+        text[start - 1 : start].isalnum() or text[end:][:1].isalnum()
+    )
+
+
+class Veil:
+    """Every captured sentence, value and byte passes through here on its way into a report."""
+
+    def __init__(self, analysis: Analysis, disclosure: Disclosure) -> None:
+        self.disclosure = disclosure
+        self._audits = [section.audit for section in analysis.sections]
+
+    @cached_property
+    def _personal(self) -> set[str]:
+        if self.disclosure.personal:
+            return set()
+        values = {value for audit in self._audits for value in audit.personal}
+        values.update(device.serial for audit in self._audits for device in audit.devices if device.serial)
+        return {str(value).strip() for value in values if value is not None}
+
+    @cached_property
+    def _keys(self) -> set[bytes]:
+        if self.disclosure.secrets:
+            return set()
+        given = (entry for each in self._audits[:1] for own in each.secrets.entries.values() for entry in own)
+        entries = [*given, *(entry for audit in self._audits for entry in audit.derived_secrets)]
+        # A key of one repeated byte would match any padding.
+        return {
+            key for each in entries for key in each.values() if isinstance(key, bytes) and len(set(key)) > 1
+        }
+
+    @cached_property
+    def _in_text(self) -> Needles:
+        quoted = (spelling for value in self._personal for spelling in (value, repr(value)[1:-1]))
+        return Needles([*quoted, *(key.hex() for key in self._keys)])
+
+    @cached_property
+    def _in_bytes(self) -> Needles:
+        encoded = {value.encode(code, "replace") for value in self._personal for code in ("utf-8", "cp1254")}
+        return Needles(each.decode("latin-1") for each in encoded | self._keys if len(each) >= TELLING_LENGTH)
+
+    def text(self, text: str, longest: int = LONGEST_TEXT) -> str:
+        pieces, reached = [], 0
+        for start, end in self._in_text.spans(text):
+            if start >= reached:
+                pieces += [text[reached:start], MASK]
+            reached = max(reached, end)
+        # Cut only after masking: half a plate would no longer be recognised.
+        masked = printable("".join(pieces) + text[reached:])
+        return masked if len(masked) <= longest else masked[: longest - 1] + "…"
+
+    def guards_unknown_bytes(self, section: Section) -> bool:
+        """Whether bytes that no field accounts for could be something that must not show."""
+        secret = section.audit.dissector.carries_secrets and not self.disclosure.secrets
+        return secret or not self.disclosure.personal
+
+    def dissect(self, section: Section, row: int) -> Dissection:
+        """The row's trees, with every node that must not show marked as hidden."""
+        frames = section.frames
+        if not frames.framed_at(row):
+            return Dissection()
+        whole = section.audit.dissector.dissect(frames, row)
+        return Dissection(
+            self._screened(section, row, frames.raw(row), whole.tree),
+            whole.plaintext,
+            self._screened(section, row, whole.plaintext or b"", whole.plain_tree),
+        )
+
+    def _screened(self, section: Section, row: int, data: bytes, tree: Sequence[Node]) -> tuple[Node, ...]:
+        redacting, guarded = not self.disclosure.personal, self.guards_unknown_bytes(section)
+        damaged = section.frames.status[row] == Status.BAD_CHECKSUM
+        unread = section.frames.message[row] == UNKNOWN
+        known = list(self._in_bytes.spans(data.decode("latin-1")))
+        # A checksum narrows down the value that it covers.
+        telltale = not damaged and any(map(self.disclosure.hides, walk(tree)))
+
+        def suspect(node: Node, nested: bool) -> bool:
+            long = node.end - node.start > LONGEST_FRAMING_FIELD
+            if damaged and guarded:
+                # One wrong bit can make a key parse as any other field.
+                return nested or long or bool(node.children)
+            if node.children:
+                return False
+            if guarded and long and _is_undecoded(node, data):
+                return redacting or unread or bool(node.problem or node.privacy)
+            overlaps = any(start < node.end and node.start < end for start, end in known)
+            return overlaps or (telltale and node.name in _CHECKSUMS)
+
+        def screen(node: Node, nested: bool) -> Node:
+            if suspect(node, nested):
+                return node._replace(privacy="personal" if redacting else "secret")
+            return node._replace(children=tuple(screen(child, True) for child in node.children))
+
+        return tuple(screen(node, False) for node in tree)
+
+    def hex_bytes(self, section: Section, data: bytes, tree: Sequence[Node]) -> list[str]:
+        """`tree` is one of `dissect`'s."""
+        shown = self.disclosure.hex_bytes(data, tree)
+        for start, end in self._in_bytes.spans(data.decode("latin-1")):
+            shown[start:end] = [HIDDEN_BYTE] * (end - start)
+        if not self.guards_unknown_bytes(section):
+            return shown
+        named = {at for node in tree for at in range(node.start, node.end)}
+        return [each if at in named else HIDDEN_BYTE for at, each in enumerate(shown)]
+
+
+def _is_undecoded(node: Node, data: bytes) -> bool:
+    """Whether the value is just the field's bytes: ciphertext, a vendor's tag, or what did not parse."""
+    own = data[node.start : node.end].hex()
+    return isinstance(node.value, str) and bool(node.value) and own.endswith(node.value)
