@@ -66,7 +66,7 @@ def group_links(
         else:
             unknown += family
     if groups:
-        return list(groups.values()), [carrier.link for carrier in unknown]
+        return list(groups.values()), [each.tls.link if each.tls else each.link for each in unknown]
     if settings.protocol and carriers:
         serial = carriers[0].link.connection is None
         dissector = min(protocols[0].dissectors, key=lambda each: each.serial != serial)

@@ -29,6 +29,8 @@ def intervals(audit: Audit, earlier: Ints, later: Ints) -> tuple[Ints, Flags]:
     measured = (
         (begin != NO_TIME) & (end != NO_TIME) & (frames.last_chunk[earlier] != frames.first_chunk[later])
     )
+    # Frames that once shared a chunk abut exactly, even after an export has parted them.
+    measured &= begin != end
     if frames.after_loss.any():
         losses = np.cumsum(frames.after_loss, dtype=np.int32)
         measured &= losses[earlier] == losses[later]

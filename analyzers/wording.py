@@ -23,6 +23,13 @@ def printable(text: str, escape: Callable[[str], str] = _escaped) -> str:
     return _UNSAFE.sub(lambda match: escape(match[0]), text)
 
 
+def json_printable(text: str) -> str:
+    """A line of JSON, with the control characters that its encoder leaves alone escaped too."""
+    return (
+        text if text.isascii() and "\x7f" not in text else printable(text, lambda each: f"\\u{ord(each):04x}")
+    )
+
+
 def duration(nanoseconds: int | np.integer[Any]) -> str:
     size = abs(int(nanoseconds))
     if size >= 7200 * SECOND:

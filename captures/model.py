@@ -185,6 +185,7 @@ class Connection:
     closed_by: int | None = None  # FROM_CLIENT or FROM_SERVER
     reset: bool = False
     last_seen: int = NO_TIME
+    decrypted: bool = False  # an export wrote it in the clear, but it was TLS on the wire
 
 
 @dataclass(frozen=True)

@@ -47,10 +47,8 @@ def parse_toml(text: str, name: str, remedy: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        place = re.search(r"line \d+, column \d+|end of document", str(error))
-        raise InputError(
-            f"{name} is not valid TOML{f' (at {place[0]})' if place else ''}; {remedy}"
-        ) from None
+        place = re.search(r" \(at [\w ,]+\)$", str(error))
+        raise InputError(f"{name} is not valid TOML{place[0] if place else ''}; {remedy}") from None
 
 
 def refuse_newer(version: object, supported: int, name: str) -> None:

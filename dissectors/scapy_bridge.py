@@ -23,6 +23,8 @@ _SCAPY_NAMES = {
 class GrammarField(ScapyField[Any, Any]):
     """Holds whatever one part of a grammar parses or builds."""
 
+    __slots__ = ["part"]
+
     def __init__(self, part: str, default: Any = None) -> None:
         super().__init__(_SCAPY_NAMES.get(part, part), default)
         self.part = part

@@ -8,10 +8,11 @@ import numpy as np
 from analyzers.analysis import Analysis, Section
 from analyzers.reports.decode import describe_frame
 from analyzers.wording import printable
-from captures.arrays import Ints, gather, shifted
+from captures.arrays import Ints, gather, last_true, shifted
 from captures.model import RX, TX, Capture, Chunks, Link
 from dissectors.fields import Disclosure
-from dissectors.frames import UNKNOWN
+from dissectors.frames import UNKNOWN, Frames
+from dissectors.framing import Status
 
 
 def annotated(analysis: Analysis, disclosure: Disclosure) -> tuple[Capture, dict[tuple[int, int], str]]:
@@ -25,14 +26,17 @@ def annotated(analysis: Analysis, disclosure: Disclosure) -> tuple[Capture, dict
         frames = section.frames
         by_link = frames.by_link()
         bounds = frames.link[by_link].searchsorted(np.arange(len(frames.links) + 1))
-        for index in range(len(frames.links)):
+        for index, session in enumerate(section.audit.tls):
+            if session and session.problem:
+                links.append(session.link)
+                continue
             link, rows = _recut(analysis, section, index, by_link[bounds[index] : bounds[index + 1]])
             for chunk, row in enumerate(rows.tolist()):
                 comments[len(links), chunk] = "\n".join(
                     [_comment(section, row, disclosure), *notes.get(section.audit.number(row), ())]
                 )
             links.append(link)
-    return replace(analysis.capture, links=tuple(links), key_log=b""), comments
+    return replace(analysis.capture, links=(*links, *analysis.unknown_links)), comments
 
 
 def _comment(section: Section, row: int, disclosure: Disclosure) -> str:
@@ -46,9 +50,8 @@ def _recut(analysis: Analysis, section: Section, index: int, rows: Ints) -> tupl
     frames, dissector = section.frames, section.audit.dissector
     link = frames.links[index]
     stream, streams = frames.chunks.stream[frames.first_chunk[rows]], link.streams
-    if len(streams) == 1 and frames.intact[rows].all() and set(frames.sender[rows].tolist()) == {0, 1}:
-        # A plain tap has no directions, but the protocol tells who spoke.
-        stream, streams = frames.sender[rows], (TX, RX)
+    if len(streams) == 1 and len(dissector.senders) == 2:
+        stream, streams = _directions(frames, rows), (TX, RX)
     order = np.argsort(stream, kind="stable")
     rows, stream = rows[order], stream[order]
     first = frames.first_chunk[rows]
@@ -59,9 +62,18 @@ def _recut(analysis: Analysis, section: Section, index: int, rows: Ints) -> tupl
         origin=frames.chunks.origin[first],
         time=(frames.start_time if link.clock.marks == "start" else frames.end_time)[rows],
         stream=stream,
-        order=frames.number[rows],
+        order=frames.chunks.order[first] if analysis.unknown_links else frames.number[rows],
         after_gap=frames.chunks.after_gap[first] & opens_chunk,
     )
     clock = replace(link.clock, assumed_baud=None, kind=link.clock.kind if section.audit.timed else "none")
     baud = dissector.speed(link, analysis.settings.read.baud)
+    if link.connection and section.audit.tls[index]:
+        link = replace(link, connection=replace(link.connection, decrypted=True))
     return replace(link, chunks=chunks, streams=streams, clock=clock, baud=baud, anomalies=()), rows
+
+
+def _directions(frames: Frames, rows: Ints) -> Ints:
+    """A plain tap has none, but the protocol tells who spoke. Noise goes with the frame before it."""
+    sender = np.where(frames.status[rows] == Status.ECHO, 1, frames.sender[rows])
+    directions: Ints = sender[last_true(sender != UNKNOWN).clip(min=0)].clip(min=0)
+    return directions

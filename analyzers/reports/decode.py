@@ -12,7 +12,7 @@ from analyzers.columns import STATUS_NAMES, frame_columns, seconds
 from analyzers.reports.styles import Style
 from analyzers.rules import Finding
 from analyzers.selection import Part, in_frame_order
-from analyzers.wording import duration, moment, plural, printable
+from analyzers.wording import duration, json_printable, moment, plural, printable
 from captures.arrays import Flags, changes
 from dissectors.fields import Disclosure, Node, walk
 from dissectors.frames import UNKNOWN
@@ -46,15 +46,6 @@ def frame_records(
 def json_lines(analysis: Analysis, parts: Sequence[Part], disclosure: Disclosure) -> Iterator[str]:
     encode = json.JSONEncoder(ensure_ascii=False).encode
     return (json_printable(encode(record)) for record in frame_records(analysis, parts, disclosure))
-
-
-def json_printable(text: str) -> str:
-    """JSON leaves some control characters as they are; a terminal would act on them."""
-    return (
-        text
-        if text.isascii() and "\x7f" not in text
-        else printable(text, escape=lambda each: f"\\u{ord(each):04x}")
-    )
 
 
 def describe_frame(section: Section, row: int, disclosure: Disclosure) -> str:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from analyzers.analysis import Analysis
 from analyzers.columns import Column, frame_columns
 from analyzers.selection import Part
-from analyzers.wording import printable
+from analyzers.wording import json_printable, printable
 from captures.arrays import BLOCK, as_bytes, gather
 from captures.model import NO_TIME, SECOND
 from dissectors.fields import Disclosure
@@ -51,13 +51,15 @@ def _table(analysis: Analysis, part: Part, fields: Disclosure | None) -> Any:
     if fields:
         dissect = section.audit.dissector.dissect
         texts = [
-            None
-            if message == UNKNOWN
-            else json.dumps(fields.values(dissect(frames, row).fields), ensure_ascii=False)
+            None if message == UNKNOWN else _as_json(fields.values(dissect(frames, row).fields))
             for row, message in zip(rows.tolist(), frames.message[rows].tolist(), strict=True)
         ]
         arrays["fields"] = pa.array(texts, pa.large_string())
     return pa.table(arrays)
+
+
+def _as_json(values: object) -> str:
+    return json_printable(json.dumps(values, ensure_ascii=False))
 
 
 def _array(name: str, column: Column) -> Any:

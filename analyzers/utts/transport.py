@@ -69,6 +69,8 @@ def check_connection(audit: Audit, channel: Channel) -> None:
     if session:
         audit.count(CLEARTEXT)
         _check_session(audit, channel, session, first)
+    elif connection.decrypted:
+        audit.skip("this is a decrypted export; check the original capture", VERSION, CLEARTEXT, ALERT)
     elif first is not None:
         audit.flag(CLEARTEXT, first, f"{channel.name} carries UTTS without TLS")
     if first is not None and connection.opened is not None:

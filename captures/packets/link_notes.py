@@ -23,6 +23,7 @@ class LinkNote:
     baud: int | None = None
     streams: tuple[str, ...] = (UNLABELLED,)  # a packet's queue number is its index here
     time_shift: int = 0  # nanoseconds added to every stamp, as pcapng has no negative ones
+    decrypted_servers: tuple[str, ...] = ()  # whose connections were TLS on the wire
 
     def as_comment(self) -> str:
         return _PREFIX + json.dumps({"version": FORMAT_VERSION, **asdict(self)}, separators=(",", ":"))
@@ -46,6 +47,7 @@ def read_note(comment: str, path: str) -> LinkNote | None:
 
 def _checked(fields: dict[str, Any]) -> LinkNote:
     clock, streams = Clock(**fields["clock"]), fields["streams"]
+    servers = fields["decrypted_servers"]
     rates = [rate for rate in (fields["baud"], clock.assumed_baud) if rate is not None]
     if not (
         all(getattr(clock, name) in words for name, words in _CLOCK_WORDS.items())
@@ -55,7 +57,7 @@ def _checked(fields: dict[str, Any]) -> LinkNote:
         )
         and isinstance(streams, list)
         and streams
-        and all(isinstance(label, str) for label in streams)
+        and all(isinstance(label, str) for label in [*streams, *servers])
     ):
         raise ValueError("a field is out of range")
-    return LinkNote(clock, fields["baud"], tuple(streams), fields["time_shift"])
+    return LinkNote(clock, fields["baud"], tuple(streams), fields["time_shift"], tuple(servers))

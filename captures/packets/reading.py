@@ -92,6 +92,12 @@ def _links(
         connections, count = tcp_links(
             packets, network_types, note.clock if note else host_clock(packets.time, resolution)
         )
-        links += connections
+        links += (_marked(link, note.decrypted_servers) for link in connections) if note else connections
         used += count
     return tuple(links), used, unknown
+
+
+def _marked(link: Link, decrypted_servers: Sequence[str]) -> Link:
+    if link.connection and str(link.connection.server) in decrypted_servers:
+        return replace(link, connection=replace(link.connection, decrypted=True))
+    return link

@@ -37,7 +37,11 @@ def write_capture_pcapng(
     ]
     shifts = [note.time_shift for note in notes]
     if tcp := [link for link in capture.links if link.connection]:
-        interfaces.append(Interface(ETHERNET, "synthetic Ethernet", LinkNote(tcp[0].clock).as_comment()))
+        opened = {
+            str(link.connection.server) for link in tcp if link.connection and link.connection.decrypted
+        }
+        note = LinkNote(tcp[0].clock, decrypted_servers=tuple(sorted(opened)))
+        interfaces.append(Interface(ETHERNET, "synthetic Ethernet", note.as_comment()))
         shifts.append(0)
     packets, chunk = pack_links(capture.links)
     if any(shifts):
