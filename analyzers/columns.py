@@ -39,6 +39,8 @@ def frame_columns(analysis: Analysis, section: Section, rows: Ints) -> dict[str,
     frames, dissector = section.frames, section.audit.dissector
     chunk, message = frames.first_chunk[rows], frames.message[rows]
     codes, message_names = _message_lookup(dissector)
+    if frames.message_names:
+        message_names = tuple(frames.message_names.get(*each) for each in enumerate(message_names))
     origin = frames.chunks.origin[chunk]
     return {
         "frame": Column(frames.number[rows]),

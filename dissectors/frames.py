@@ -39,6 +39,8 @@ class Frames:
     plaintext: dict[int, bytes] = field(default_factory=dict, repr=False)
     # Readings of the specification that the evidence chose, by option name.
     dialects: dict[str, str] = field(default_factory=dict)
+    # Names that the options give to messages, by index into the dissector's `messages`.
+    message_names: dict[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.offset)

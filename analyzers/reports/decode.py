@@ -56,7 +56,8 @@ def describe_frame(section: Section, row: int, disclosure: Disclosure) -> str:
         return f"{STATUS_NAMES[status]}, {plural(frames.length[row], 'byte')}"
     words = [] if status == Status.OK else [f"[{STATUS_NAMES[status]}]"]
     if frames.message[row] != UNKNOWN:
-        words.append(dissector.messages[frames.message[row]].name)
+        message = int(frames.message[row])
+        words.append(frames.message_names.get(message, dissector.messages[message].name))
         fields = disclosure.values(dissector.dissect(frames, row).fields)
         words += (f"{name}={brief(value)}" for name, value in fields.items())
     if status == Status.OK:
