@@ -55,6 +55,7 @@ class ModbusDissector(Dissector):
     senders = SENDERS
     types = TYPES
     messages = tuple(MessageType(code, function_name(code)) for code in range(256))
+    carries_secrets = False
     grammar: Struct
     # Bytes before the unit, and after the PDU.
     prefix = suffix = 0
