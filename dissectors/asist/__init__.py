@@ -1,0 +1,1 @@
+"""The ASIST traffic signal controller protocol, version 2.2."""
