@@ -1,0 +1,143 @@
+"""What each frame must look like, and what a refusal means. None of it needs a secret."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from analyzers.audit import Audit
+from analyzers.damage import check_checksums
+from analyzers.rules import Rule
+from analyzers.wording import plural
+from analyzers.xnova.conversation import Conversation, command_name
+from captures.arrays import read_uint
+from dissectors.checksums import xor
+from dissectors.fields import walk
+from dissectors.frames import UNKNOWN
+from dissectors.xnova.grammar import HEADER_SIZE, MARKER, PAYLOADS, RETIRED, SENDERS, SHORT, Command
+
+CHECKSUM = Rule(
+    "xnova.checksum", "error", "X-NOVA frame structure",
+    "A frame ends with the XOR of all its earlier bytes.",
+    "Check the cable and the signal ground, and that connector X9's 3.2 V levels do not meet RS-232 ones.",
+)  # fmt: skip
+COMMAND = Rule(
+    "xnova.command", "error", "X-NOVA 1-8",
+    "A command is one of 01h to 08h.",
+    "Check which revision of the protocol the sender was written for.",
+)  # fmt: skip
+LENGTH = Rule(
+    "xnova.length", "error", "X-NOVA 1-8",
+    "A payload has the size that its command and sender call for: 2 or 16 bytes.",
+    "Correct NBY and the payload. A request without data still carries two zero bytes.",
+)  # fmt: skip
+VALUE = Rule(
+    "xnova.value", "error", "X-NOVA 1-8",
+    "Reserved bytes and bits are zero, results and actions are defined ones, and the firmware is text.",
+    "Correct the field that the finding names.",
+)  # fmt: skip
+REFUSED = Rule(
+    "xnova.refused", "warning", "X-NOVA 2-5",
+    "The lock accepts each request.",
+    "Pair with the door open, the bolts in and the latch out. For a work command, see its own findings.",
+    needs="answer that could be a refusal",
+)  # fmt: skip
+DEBUG_COMMAND = Rule(
+    "xnova.debug-command", "warning", "X-NOVA 6, 7",
+    "The retired commands 06h and 07h, which move the lock without a key, are not used.",
+    "Use a ticket and a work command. Replace the firmware of a lock that obeys them.",
+    needs="request",
+)  # fmt: skip
+
+_NOT_OPEN = "it pairs only with the door open, the bolts in and the latch out"
+_WHY_REFUSED: dict[int, str] = {
+    Command.key: _NOT_OPEN,
+    Command.identity: _NOT_OPEN,
+    Command.ticket: "it is not paired, or not in a state to give one",
+    Command.work: "it does not take the identity or the ticket",
+}
+
+
+def check_frames(audit: Audit, talk: Conversation) -> None:
+    check_checksums(audit, CHECKSUM, _describe_checksum, firmware_bug=_checksum_bug(audit, talk))
+    # Wake bytes have no checksum.
+    audit.count(CHECKSUM, -np.count_nonzero(talk.wake))
+    _check_layouts(audit, talk)
+    _check_refusals(audit, talk)
+    _check_debug_commands(audit, talk)
+
+
+def _describe_checksum(raw: bytes) -> str:
+    # The checksum itself would give away a byte's worth of an encrypted payload.
+    return f"the checksum differs from the XOR of the bytes by {xor(raw):02X}h"
+
+
+def _checksum_bug(audit: Audit, talk: Conversation) -> Callable[[bytes], str | None]:
+    """One frame can be off by the markers' XOR by chance; all of a sender's frames cannot."""
+    sides = (talk.asks, talk.answers)
+    never_right = any(side.sum() > 1 and not talk.intact[side].any() for side in sides)
+    bug = "leaves the markers out of its checksum"
+    return lambda raw: bug if never_right and xor(raw) == xor(MARKER) else None
+
+
+def _check_layouts(audit: Audit, talk: Conversation) -> None:
+    frames = audit.frames
+    readable = talk.command != UNKNOWN
+    defined = np.isin(talk.command, list(Command))
+    audit.count(COMMAND, np.count_nonzero(readable))
+    # A lock that repeats an undefined command in its answer adds nothing.
+    repeated = talk.answers & (talk.partner != UNKNOWN) & (talk.command == talk.command[talk.partner])
+    for at in np.flatnonzero(readable & ~defined & ~repeated).tolist():
+        row = talk.row[at]
+        audit.flag(COMMAND, row, f"command {talk.command[at]:02X}h is undefined", blame=audit.sender(row))
+    audit.count(LENGTH, np.count_nonzero(defined))
+    for command, layouts in PAYLOADS.items():
+        for name, side, sizes in zip(SENDERS, (talk.asks, talk.answers), layouts, strict=True):
+            own = np.flatnonzero(side & (talk.command == command))
+            fits = np.isin(talk.size[own], list(sizes))
+            for row, size in zip(talk.row[own[~fits]].tolist(), talk.size[own[~fits]].tolist(), strict=True):
+                due = " or ".join(map(str, sizes))
+                summary = (
+                    f"the {name}'s {command_name(command)} frame carries {plural(size, 'byte')}, not {due}"
+                )
+                audit.flag(LENGTH, row, summary, blame=name)
+            audit.count(VALUE, np.count_nonzero(fits))
+            short = talk.row[own[fits & (talk.size[own] == SHORT)]]
+            # The grammar runs once for each distinct short payload.
+            payloads = read_uint(frames.data, frames.offset[short] + HEADER_SIZE, SHORT)
+            for first in np.unique(payloads, return_index=True)[1].tolist():
+                check_values(audit, short[first])
+
+
+def check_values(audit: Audit, row: int) -> None:
+    dissection = audit.dissector.dissect(audit.frames, row)
+    for node in walk(dissection.tree + dissection.plain_tree):
+        if node.problem:
+            audit.flag(VALUE, row, f"{node.name}: {node.problem}", blame=audit.sender(row))
+
+
+def _check_refusals(audit: Audit, talk: Conversation) -> None:
+    audit.count(REFUSED, np.count_nonzero(talk.answers & np.isin(talk.command, list(_WHY_REFUSED))))
+    for at in np.flatnonzero(talk.refuses).tolist():
+        command = int(talk.command[at])
+        reason = _WHY_REFUSED.get(command, "it does not implement it")
+        audit.flag(REFUSED, talk.row[at], f"the lock refused the {command_name(command)} command: {reason}")
+
+
+def _check_debug_commands(audit: Audit, talk: Conversation) -> None:
+    audit.count(DEBUG_COMMAND, np.count_nonzero(talk.asks & talk.intact))
+    retired = np.isin(talk.command, RETIRED)
+    for at in np.flatnonzero(retired & talk.asks).tolist():
+        summary = f"the master sent the retired {command_name(talk.command[at])} command"
+        audit.flag(DEBUG_COMMAND, talk.row[at], summary, blame="master")
+    obeyed = talk.row[retired & talk.accepts].tolist()
+    if obeyed:
+        audit.incident(
+            "debug_command_obeyed",
+            "warning",
+            obeyed,
+            f"The lock accepted {plural(len(obeyed), 'retired debug command')}.",
+            consequence="Anyone who can reach its serial line can move it without the key.",
+            likely_cause="Prototype firmware.",
+            blame="lock",
+            explains=(DEBUG_COMMAND,),
+        )

@@ -1,0 +1,119 @@
+"""What the lock says about itself: its state, battery and firmware."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzers.audit import Audit, Device, Time
+from analyzers.rules import Rule
+from analyzers.xnova.conversation import Conversation
+from analyzers.xnova.frame_rules import check_values
+from captures.arrays import Ints, changes, shifted
+from dissectors.xnova.grammar import HIGH_BYTE_FIRST, LONG, Command, read_status, status_mask
+
+LOW_BATTERY = Rule(
+    "xnova.low-battery", "info", "X-NOVA 1, 12",
+    "Says when the lock reports a low battery, or a supply under 7.2 V.",
+    "Fit six new alkaline D cells: the lock stops working below 6.6 V.",
+    needs="status or voltage",
+)  # fmt: skip
+ERROR_BIT = Rule(
+    "xnova.error-bit", "info", "X-NOVA 1",
+    "Says when the lock reports an error.",
+    "Check that the bolts and the latch move freely.",
+    needs="status",
+)  # fmt: skip
+DIALECT = Rule(
+    "xnova.dialect", "info", "X-NOVA 8",
+    "Says when the voltage comes high byte first, as only the revision table has it.",
+    "Nothing to do while the master reads it the same way. --config can pin the order.",
+    needs="voltage",
+)  # fmt: skip
+
+LOW_VOLTS, DEAD_VOLTS = 7.2, 6.6
+_STOPS = f"It stops working below {DEAD_VOLTS} V."
+
+
+class LockStateRow(NamedTuple):
+    frame: int
+    time: Time | None
+    last_seen: Time | None
+    link: str
+    door: str
+    latch: str
+    bolts: str
+    battery: str
+    error: bool
+    reports: int
+
+
+def check_health(audit: Audit, talk: Conversation) -> None:
+    reports = _by_lock(talk, np.flatnonzero(talk.reports))
+    _record_states(audit, talk, reports)
+    audit.count(LOW_BATTERY, len(reports))
+    audit.count(ERROR_BIT, len(reports))
+    warned = set()
+    for spell in _spells(talk, reports, "battery"):
+        warned.add(int(talk.lock_of[spell[0]]))
+        _tell(audit, LOW_BATTERY, talk.row[spell].tolist(), "a low battery", _STOPS)
+    for spell in _spells(talk, reports, "error"):
+        _tell(audit, ERROR_BIT, talk.row[spell].tolist(), "an error", "The door may not be secured.")
+    _read_information(audit, talk, warned)
+
+
+def _by_lock(talk: Conversation, at: Ints) -> Ints:
+    return at[np.lexsort((talk.row[at], talk.lock_of[at]))]
+
+
+def _record_states(audit: Audit, talk: Conversation, reports: Ints) -> None:
+    changed = changes(talk.value[reports]) | changes(talk.lock_of[reports])
+    firsts, lasts = np.flatnonzero(changed), np.flatnonzero(shifted(changed, -1, True))
+    for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
+        at = reports[first]
+        row = talk.row[at]
+        audit.tables["lock_states"].append(
+            LockStateRow(
+                audit.number(row),
+                audit.time(row),
+                audit.time(talk.row[reports[last]]),
+                talk.link_name(at),
+                **read_status(int(talk.value[at])),
+                reports=last - first + 1,
+            )
+        )
+
+
+def _spells(talk: Conversation, reports: Ints, bit: str) -> list[Ints]:
+    """The runs of reports in which the bit is set."""
+    raised = talk.value[reports] & status_mask(bit) != 0
+    begins = (changes(raised) | changes(talk.lock_of[reports]))[raised]
+    return np.split(reports[raised], np.flatnonzero(begins))[1:]
+
+
+def _tell(audit: Audit, rule: Rule, rows: list[int], what: str, consequence: str) -> None:
+    audit.flag(rule, rows[0], f"the lock reports {what}")
+    kind = "low_battery" if rule is LOW_BATTERY else "lock_error"
+    times = f" {len(rows):,} times in a row" if len(rows) > 1 else ""
+    audit.incident(
+        kind, "warning", rows, f"The lock reported {what}{times}.", consequence=consequence, explains=(rule,)
+    )
+
+
+def _read_information(audit: Audit, talk: Conversation, warned: set[int]) -> None:
+    answers = np.flatnonzero(talk.answers & (talk.command == Command.information) & (talk.size == LONG))
+    audit.count(DIALECT, len(answers))
+    audit.count(LOW_BATTERY, len(answers))
+    if len(answers) and audit.frames.dialects["voltage"] == HIGH_BYTE_FIRST:
+        audit.flag(DIALECT, talk.row[answers[0]], "the voltage is read high byte first")
+    distinct = {(int(talk.lock_of[at]), talk.payload(at)): at for at in answers[::-1].tolist()}
+    firmwares = set()
+    for (lock, _), at in sorted(distinct.items(), key=lambda item: item[1]):
+        row = int(talk.row[at])
+        values = audit.values(row)
+        if (lock, values["firmware"]) not in firmwares:
+            firmwares.add((lock, values["firmware"]))
+            audit.devices.append(Device("lock", "Mottura", "X-NOVA", values["firmware"], None))
+            check_values(audit, row)
+        if values["voltage"] < LOW_VOLTS and lock not in warned:
+            warned.add(lock)
+            _tell(audit, LOW_BATTERY, [row], f"a supply of only {values['voltage']} V", _STOPS)

@@ -1,0 +1,1 @@
+"""The serial protocol of the X-NOVA motor lock."""
