@@ -1,0 +1,33 @@
+"""The token bus analyzer: delivery, access to the line, and each station's record."""
+
+from analyzers.audit import Audit
+from analyzers.protocol import Protocol
+from analyzers.rules import rules_in
+from analyzers.tokenbus import access, delivery, stations
+from analyzers.tokenbus.bus import NAMES, Bus
+from analyzers.tokenbus.options import TokenBusOptions
+from dissectors.tokenbus.dissector import DISSECTOR
+
+
+def analyze(audit: Audit) -> None:
+    if not audit.frames.framed.any():
+        return
+    bus = Bus(audit)
+    delivery.check_delivery(audit, bus)
+    access.check_token(audit, bus)
+    access.check_reply_times(audit, bus)
+    stations.record_stations(audit, bus)
+
+
+TOKENBUS = Protocol(
+    name="tokenbus",
+    title="RS-485 token bus",
+    dissectors=(DISSECTOR,),
+    rules=tuple(rule for rule in rules_in(delivery, access) if rule.id.startswith("tokenbus.")),
+    analyze=analyze,
+    options=TokenBusOptions,
+    tables={"stations": stations.StationRow},
+    device_names=NAMES,
+    layers="dissectors.tokenbus.layers",
+    simulator="analyzers.tokenbus.simulator",
+)

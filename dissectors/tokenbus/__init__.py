@@ -1,0 +1,1 @@
+"""The RS-485 token bus, after ANSI X3.28-2.5-A4."""
