@@ -21,6 +21,8 @@ def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
     pair = pair[same_bytes(frames, rows[pair], rows[pair + 1])]
     if not len(pair):
         return
+    if all(len(each.streams) == 1 for each in frames.links) and reply_may_equal[rows[pair]].all():
+        return
     link, stream = frames.link[rows], frames.stream[rows]
     pair = pair[link[pair] == link[pair + 1]]
     stream_count = np.bincount(frames.chunks.link, frames.chunks.stream != frames.chunks.stream[0])
