@@ -1,7 +1,7 @@
 """The Modbus analyzer: which reply belongs to which request, and what is wrong with either."""
 
 from analyzers.audit import Audit
-from analyzers.modbus import incidents, rules
+from analyzers.modbus import rules, units
 from analyzers.modbus.pairing import pair_by_transaction, pair_in_turn
 from analyzers.protocol import Protocol
 from dissectors.modbus.dissector import RTU_DISSECTOR, TCP_DISSECTOR, ModbusOptions
@@ -16,8 +16,8 @@ def analyze(audit: Audit) -> None:
         pairs = pair_by_transaction(TCP_DISSECTOR.talk(audit.frames), audit.options.timeout)
     audit.exchanges = pairs.exchanges()
     rules.check_exchanges(audit, pairs)
-    incidents.tell_silences(audit, audit.exchanges)
-    incidents.tell_refusals(audit)
+    units.check_silences(audit, audit.exchanges)
+    units.tell_refusals(audit)
 
 
 MODBUS = Protocol(

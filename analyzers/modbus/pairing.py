@@ -3,7 +3,7 @@
 Indices here are places in a `Talk`, not rows of the frames.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from dissectors.modbus.dissector import EXCEPTION_TYPE
 from dissectors.modbus.grammar import BROADCAST, SERVER
 from dissectors.modbus.senders import Talk
 from dissectors.modbus.shapes import READS, REPLY, REQUEST, body_answers
+
+# In timeouts.
+LONGEST_SHUFFLE = 10
 
 
 @dataclass
@@ -86,6 +89,7 @@ def _unclaimed(is_reply: Flags, answer: Ints) -> Flags:
 
 def pair_in_turn(talk: Talk, timeout: int) -> Pairs:
     """One request is pending at a time, so a request that is followed by another went unanswered."""
+    talk = replace(talk, doubt=talk.doubt | _out_of_order(talk, timeout))
     is_reply = talk.frames.sender[talk.rows] == SERVER
     answer, late = _match(talk, np.arange(len(talk), dtype=np.int32), talk.doubt, is_reply)
     request = np.flatnonzero(~is_reply).astype(np.int32)
@@ -98,6 +102,21 @@ def pair_in_turn(talk: Talk, timeout: int) -> Pairs:
     unanswered = ((answer == UNKNOWN) | late) & ~hidden[request] & (talk.unit[request] != BROADCAST)
     orphans = _unclaimed(is_reply, answer) & ~(talk.doubt | talk.damaged | shifted(talk.damaged, 1, False))
     return Pairs(talk, request, answer, unanswered, np.flatnonzero(orphans))
+
+
+def _out_of_order(talk: Talk, timeout: int) -> Flags:
+    """Frames around a short step back in time, as when a log lists some requests and then their replies."""
+    frames = talk.frames
+    if not frames.after_loss.any() or (frames.start_time == NO_TIME).any():
+        return np.zeros(len(talk), dtype=np.bool_)
+    time = frames.start_time[talk.rows]
+    step = np.diff(time, prepend=time[:1])
+    # A long step back is a clock being set, and leaves the order as it was.
+    limit = LONGEST_SHUFFLE * timeout
+    step[(np.abs(step) > limit) | changes(frames.link[talk.rows])] = limit
+    time = np.cumsum(np.where(talk.doubt, step, step.clip(min=0)))
+    shuffled: Flags = (np.maximum.accumulate(time) > time) | (np.minimum.accumulate(time[::-1])[::-1] < time)
+    return shuffled
 
 
 def _strangers(talk: Talk, request: Ints, answer: Ints, timeout: int) -> Ints:

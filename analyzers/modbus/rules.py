@@ -1,5 +1,7 @@
 """The Modbus rules. Clauses cite Modbus over Serial Line V1.02 and the Application Protocol V1.1b3."""
 
+from collections import Counter
+
 import numpy as np
 
 from analyzers.audit import Audit, Measurement
@@ -12,6 +14,7 @@ from analyzers.wording import plural, spoken
 from captures.arrays import Ints, blocks
 from dissectors.checksums import ARC, MODBUS, crc16
 from dissectors.frames import UNKNOWN
+from dissectors.framing import Status
 from dissectors.modbus.dissector import EXCEPTION_TYPE
 from dissectors.modbus.grammar import BROADCAST, CRC_SIZE, SERVER, ExceptionCode
 from dissectors.modbus.shapes import HEADER_SIZE, READS, bytes_due
@@ -58,7 +61,16 @@ def refusal_reason(audit: Audit, row: int) -> str:
 
 
 def check_crc(audit: Audit) -> None:
-    check_checksums(audit, CRC, _describe_crc, firmware_bug=_crc_bug)
+    frames = audit.frames
+    damaged = [frames.raw(row) for row in np.flatnonzero(frames.status == Status.BAD_CHECKSUM).tolist()]
+    bugs = {raw: _crc_bug(raw) for raw in set(damaged)}
+    by_unit, by_bug = Counter(raw[0] for raw in damaged), Counter((raw[0], bugs[raw]) for raw in damaged)
+
+    def habit(raw: bytes) -> str | None:
+        """Among thousands of accidents a few mimic a wrong algorithm, so it must explain half of a unit's."""
+        return bugs[raw] if 2 * by_bug[raw[0], bugs[raw]] >= by_unit[raw[0]] else None
+
+    check_checksums(audit, CRC, _describe_crc, firmware_bug=habit)
 
 
 def _describe_crc(raw: bytes) -> str:
@@ -78,7 +90,6 @@ def _crc_bug(raw: bytes) -> str | None:
 def check_exchanges(audit: Audit, pairs: Pairs) -> None:
     talk, seen = pairs.talk, pairs.answer != UNKNOWN
     request, reply = pairs.request[seen], pairs.answer[seen]
-    _check_silence(audit, pairs)
     _measure_replies(audit, talk.rows[request], talk.rows[reply])
     intact = ~(talk.damaged[request] | talk.damaged[reply])
     _check_match(audit, pairs, request[intact], reply[intact])
@@ -86,16 +97,6 @@ def check_exchanges(audit: Audit, pairs: Pairs) -> None:
     for row in talk.rows[pairs.orphans].tolist():
         summary = f"{unit_name(audit, row)} replies to a request that the capture does not hold"
         audit.flag(GAP, row, summary, blame=SNIFFER)
-
-
-def _check_silence(audit: Audit, pairs: Pairs) -> None:
-    rows = pairs.talk.rows
-    audit.count(NO_REPLY, np.count_nonzero(pairs.unanswered | (pairs.answer != UNKNOWN)))
-    late = pairs.answer[pairs.unanswered] != UNKNOWN
-    for row, came in zip(rows[pairs.request[pairs.unanswered]].tolist(), late.tolist(), strict=True):
-        when = " until the client had sent its next request" if came else ""
-        summary = f"{unit_name(audit, row)} did not answer {function_words(audit, row)}{when}"
-        audit.flag(NO_REPLY, row, summary, blame="server")
 
 
 def _measure_replies(audit: Audit, request: Ints, reply: Ints) -> None:

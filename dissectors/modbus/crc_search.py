@@ -18,6 +18,7 @@ from dissectors.modbus.grammar import LONGEST_RTU
 Words = NDArray[np.uint16]
 # An offset in a window fits 16 bits. Windows overlap by the longest frame that a byte count can state.
 _WINDOW, _OVERLAP = 0xFFF0, 272
+_STEPS = np.arange(_WINDOW)
 
 
 @cache
@@ -47,7 +48,7 @@ class Window:
         self.data = data[block.start : block.stop + _OVERLAP]
         values, place = _winding()
         self._total = np.zeros(len(self.data) + 1, dtype=np.uint16)
-        wound = values.take(place.take(self.data) + np.arange(len(self.data)))
+        wound = values.take(place.take(self.data) + _STEPS[: len(self.data)])
         np.bitwise_xor.accumulate(wound, out=self._total[1:])
         self._due = self._total ^ values[place[MODBUS] :][: len(self._total)]
 
@@ -57,6 +58,9 @@ class Window:
             end <= len(self.data)
         )
         return verifies
+
+    def verifying_starts(self, length: int) -> Ints:
+        return np.flatnonzero((self._due[:-length] == self._total[length:])[: self.starts])
 
     def verifying_spans(self) -> tuple[Ints, Ints]:
         """For each start, the two nearest ends that verify, as starts and lengths.

@@ -4,22 +4,26 @@ Claims go in order of strength: a standard layout whose CRC verifies, any other 
 and whose neighbours vouch for it, and then damaged and cut frames.
 """
 
+from functools import reduce
+
 import numpy as np
 
-from captures.arrays import Bytes, Flags, Ints, gather, read_uint, shifted
+from captures.arrays import Bytes, Flags, Ints, changes, gather, read_uint, shifted
 from captures.model import Chunks
 from dissectors.framing import Partition, Spans, Status
 from dissectors.modbus.crc_search import Window, windows
-from dissectors.modbus.grammar import CLIENT, CRC_SIZE, EXCEPTION, SERVER, SHORTEST_RTU, ExceptionCode
+from dissectors.modbus.grammar import CRC_SIZE, SHORTEST_RTU
 from dissectors.modbus.rtu_damage import Familiar, claim_damaged, shape_key
 from dissectors.modbus.shapes import (
+    COUNT_PLACES,
+    FIXED_SIZES,
     READS,
     STANDARD,
     body_answers,
     function_at,
     header_at,
     quantity_allowed,
-    stated_size,
+    shapes,
 )
 
 _READ_REQUEST_SIZE = 8
@@ -41,21 +45,22 @@ def _claim_standard(partition: Partition, familiar: Familiar) -> None:
     if len(misread := _misread_twins(partition.data, start, length)):
         start, length = np.delete(start, misread), np.delete(length, misread)
     partition.claim(start, length, Status.OK)
-    familiar.learn(start)
+    # What verifies by chance inside another frame teaches nothing.
+    familiar.learn(start[start >= shifted(start + length, 1, 0)])
 
 
 def _standard_frames(window: Window) -> tuple[Ints, Ints]:
     """The frames of a standard layout that verify, in order of start and then of length."""
     data = window.data
-    function, code = data[1:-1][: window.starts], data[2:][: window.starts]
-    start = np.flatnonzero(STANDARD.take(function) | ((function > EXCEPTION) & (code <= max(ExceptionCode))))
-    found = []
-    for sender in CLIENT, SERVER:
-        length = stated_size(data, start, sender) + CRC_SIZE
-        verified = np.flatnonzero(window.verifies(start, length) & (length > CRC_SIZE))
-        found.append(start[verified] << 9 | length[verified])
+    found = [window.verifying_starts(size + CRC_SIZE) << 9 | size + CRC_SIZE for size in FIXED_SIZES]
+    function = data[1:][: window.starts]
+    for place, codes in COUNT_PLACES.items():
+        start = np.flatnonzero(reduce(np.logical_or, (function == code for code in codes)))
+        length = data.take(start + place, mode="clip") + np.intp(place + 1 + CRC_SIZE)
+        found.append((start << 9 | length)[window.verifies(start, length)])
     spans = np.sort(np.concatenate(found))
-    spans = spans[spans != shifted(spans, 1, -1)]
+    spans = spans[shapes(data, spans >> 9, (spans & 0x1FF) - CRC_SIZE) > 0]
+    spans = spans[changes(spans)]
     return (spans >> 9) + window.offset, (spans & 0x1FF).astype(np.int32)
 
 
@@ -93,8 +98,9 @@ def _claim_by_crc(partition: Partition, familiar: Familiar) -> None:
     chained = enclosed | np.isin(start, end[enclosed]) | np.isin(end, start[enclosed])
     # Is a final 00 the CRC's high byte, or a stray byte? Frames of the same kind without one tell.
     ends_in_zero = data[end - 1] == 0
-    plain = shape_key(data, start, length)[enclosed & ~ends_in_zero]
-    sound = ~(ends_in_zero & np.isin(shape_key(data, start, length - 1), plain))
+    key = shape_key(data, start, length)
+    plain = key[leads_on & ~ends_in_zero]
+    sound = ~ends_in_zero | np.isin(key, plain) | ~np.isin(key - 1, plain)
     partition.claim(start[enclosed & sound], length[enclosed & sound], Status.OK)
     familiar.learn(start[chained], length[chained])
     function = function_at(data, start)

@@ -54,14 +54,27 @@ class Familiar:
 
 def claim_damaged(partition: Partition, familiar: Familiar) -> None:
     _claim_gaps(partition, familiar)
+    # The frame that a capture's end cut short may hold anything, so it goes before what looks like frames.
+    start, length = _gaps(partition, 1)
+    cut = partition.ends_run(start + length) & _breaks_off(partition.data, familiar, start, length)
+    partition.claim(start[cut], length[cut], Status.TRUNCATED)
     start, length = _shaped_spans(partition, familiar)
     end = start + length
-    leads_on = np.isin(end, np.append(start, partition.free_end))
-    for chosen in leads_on, ~leads_on & Repair(partition.data, start, length).anywhere():
+    before_another = np.isin(end, start)
+    follows = np.isin(start, np.append(end, partition.free_start))
+    enclosed = follows & (
+        before_another | (np.isin(end, partition.free_end) & ~_begins_run(partition, start))
+    )
+    for chosen in enclosed, ~enclosed & Repair(partition.data, start, length).anywhere():
         if chosen.any():
             partition.claim(start[chosen], length[chosen], Status.BAD_CHECKSUM)
             _claim_gaps(partition, familiar)
     _claim_cut(partition, familiar)
+
+
+def _begins_run(partition: Partition, start: Ints) -> Flags:
+    begins: Flags = (start == 0) | partition.ends_run(start)
+    return begins
 
 
 def _gaps(partition: Partition, shortest: int) -> tuple[Ints, Ints]:
@@ -75,22 +88,26 @@ def _claim_gaps(partition: Partition, familiar: Familiar) -> None:
     data = partition.data
     start, length = _gaps(partition, SHORTEST_RTU)
     repair = Repair(data, start, length)
-    mendable, inside = repair.anywhere(), ~partition.ends_run(start + length)
+    mendable = repair.anywhere()
+    # At a capture's ends a gap is most often part of a frame, so more must speak for a whole one.
+    inside = ~(_begins_run(partition, start) | partition.ends_run(start + length))
     damaged = mendable & (shapes(data, start, length - CRC_SIZE) > 0) & ~_maybe_cut(partition, start, length)
+    damaged &= inside | familiar.header(start)
+    whole = ~_breaks_off(data, familiar, start, length)
     vendor = familiar.header(start) & ~STANDARD[function_at(data, start) & (EXCEPTION - 1)]
     damaged |= vendor & mendable & inside & (length <= _SHORT)
-    damaged |= familiar.shape(start, length) & (mendable | inside)
+    damaged |= mendable & familiar.shape(start, length)
     # The damage may have hit the very bytes that give a frame its shape.
-    width = COUNT_PLACES[-1] + 1
+    width = max(COUNT_PLACES) + 1
     for index in *range(HEADER_SIZE), *COUNT_PLACES:
         error = repair.at(index)
         rows = np.flatnonzero(error)
         heads = data.take(start[rows, None] + np.arange(width), mode="clip")
         heads[:, index] ^= error[rows].astype(np.uint8)
         mended, at = heads.ravel(), np.arange(len(rows)) * width
-        damaged[rows] |= (shapes(mended, at, length[rows] - CRC_SIZE) > 0) & (inside[rows] | (index < 2))
-        if index < HEADER_SIZE:
-            damaged[rows] |= familiar.headers[header_at(mended, at)]
+        shaped = shapes(mended, at, length[rows] - CRC_SIZE) > 0
+        known = familiar.headers[header_at(mended, at)] & (index < HEADER_SIZE)
+        damaged[rows] |= np.where(inside[rows], shaped | known, shaped & known & whole[rows])
     partition.claim(start[damaged], length[damaged], Status.BAD_CHECKSUM)
 
 
@@ -133,12 +150,15 @@ def _maybe_cut(partition: Partition, start: Ints, length: Ints) -> Flags:
     return cut
 
 
+def _breaks_off(data: Bytes, familiar: Familiar, start: Ints, length: Ints) -> Flags:
+    short: Flags = (length >= HEADER_SIZE) & (_longest_stated(data, start) > length)
+    return short & familiar.header(start)
+
+
 def _claim_cut(partition: Partition, familiar: Familiar) -> None:
+    data = partition.data
     start, length = _gaps(partition, 1)
-    breaks_off = (length >= HEADER_SIZE) & familiar.header(start)
-    breaks_off &= _longest_stated(partition.data, start) > length
-    at_end = partition.ends_run(start + length) & familiar.unit(start)
-    cut = breaks_off | (
-        at_end & (familiar.header(start) | (length < HEADER_SIZE)) & (partition.data[start] > 0)
-    )
+    # A lone 00 is a glitch more often than the beginning of a broadcast.
+    begun = np.where(length < HEADER_SIZE, familiar.unit(start) & (data[start] > 0), familiar.header(start))
+    cut = _breaks_off(data, familiar, start, length) | (begun & partition.ends_run(start + length))
     partition.claim(start[cut], length[cut], Status.TRUNCATED)

@@ -113,8 +113,10 @@ def infer_senders(talk: Talk, timeout: int) -> Ints:
         run = last_true(~goes_on | (at != shifted(at, 1, -2) + 1))
         anchor = at[run] - goes_on[run]
         sender[at] = sender[anchor] ^ ((at - anchor) & 1)
-        # A damaged frame's shape is a better guide than turns, which an unanswered request upsets.
+        # A damaged frame's shape is a better guide than turns, if a neighbour confirms its function.
         shaped = at[talk.damaged[at] & np.isin(talk.shape[at], (REQUEST, REPLY))]
+        around = talk.function.take([shaped - 1, shaped + 1], mode="clip")
+        shaped = shaped[(around == talk.function[shaped]).any(axis=0)]
         sender[shaped] = talk.shape[shaped] == REPLY
     return sender
 

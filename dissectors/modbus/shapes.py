@@ -19,8 +19,16 @@ for _code, _layouts in LAYOUTS.items():
         if _layout:
             _extent = extent(_layout)
             _FIXED[_sender, _code], _ITEM[_sender, _code] = HEADER_SIZE + _extent.fixed, _extent.item
-# Where a byte count can stand.
-COUNT_PLACES: list[int] = sorted(set((_FIXED[_ITEM > 0] - 1).tolist()))
+# The sizes that are fixed, and the functions by the place where they can have a byte count.
+FIXED_SIZES: list[int] = sorted(set(_FIXED[(_FIXED > 0) & (_ITEM == 0)].tolist()))
+COUNT_PLACES: dict[int, list[int]] = {
+    size - 1: np.nonzero((size == _FIXED) & (_ITEM > 0))[1].tolist()
+    for size in sorted(set(_FIXED[_ITEM > 0].tolist()))
+}
+# The size by sender, function code and the last fixed byte. A count is of whole items, and at least one.
+_SIZES = np.repeat(_FIXED[..., None], 256, axis=2)
+_COUNT = np.arange(256)
+_SIZES[_ITEM > 0] = (_SIZES[_ITEM > 0] + _COUNT) * ((_COUNT > 0) & (_COUNT % _ITEM[_ITEM > 0, None] == 0))
 
 
 def _function_set(*functions: int) -> Flags:
@@ -48,12 +56,9 @@ def header_at(data: Bytes, start: Ints) -> Ints:
 
 def stated_size(data: Bytes, start: Ints, sender: int) -> Ints:
     """The size that the sender's layout gives each frame, or 0 if it has none that could be meant."""
-    function = function_at(data, start)
-    size: Ints = _FIXED[sender].take(function)
-    item = _ITEM[sender].take(function)
-    counted = np.flatnonzero(item)
-    count = data.take(start[counted] + size[counted] - 1, mode="clip")
-    size[counted] = (size[counted] + count) * ((count > 0) & (count & (item[counted] - 1) == 0))
+    function = function_at(data, start).astype(np.intp)
+    count = data.take(start + (_FIXED[sender] - 1).take(function), mode="clip")
+    size: Ints = _SIZES[sender].take(function << 8 | count)
     return size
 
 
