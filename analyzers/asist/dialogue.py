@@ -90,7 +90,7 @@ class Dialogue:
         self._check_repeats(rows[self.asks & paired])
 
     def _reply_due(self) -> Flags:
-        """Nobody need answer a packet that is itself at fault, or one that the specification does not define."""
+        """Nobody need answer a packet that is itself at fault, or one that has no layout."""
         message = self.pairing.message
         misdirected = having("from_device", message) & (self.pairing.sender == CLIENT)
         due: Flags = having("has_layout", message) & ~malformed(self.traffic)[self.rows] & ~misdirected

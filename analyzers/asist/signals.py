@@ -61,7 +61,11 @@ class Signals:
 
     def follow(self) -> None:
         self._gather_explanations()
-        for (controller, subjunction), rows in self._record_states().items():
+        junctions = self._record_states()
+        numbered = {controller for controller, subjunction in junctions if subjunction is not None}
+        for (controller, subjunction), rows in junctions.items():
+            if subjunction is None and controller in numbered:
+                continue  # replies whose request was lost would tell the same story again
             place = f"Subjunction {subjunction} of" if subjunction else "A junction of"
             for spell in self._spells(rows):
                 self._tell_spell(f"{place} the controller {controller}", subjunction, spell)

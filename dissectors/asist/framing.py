@@ -33,6 +33,7 @@ class _Walk:
 
     def __init__(self, partition: Partition) -> None:
         self.partition, self.data = partition, partition.data
+        self.octets = self.data.data  # quicker than an array, a byte at a time
         self.run_ends: list[int] = partition.run_ends.tolist()
         found = [self._sound(window) for window in blocks(len(self.data), 16 * BLOCK)]
         start, end, anchors = (
@@ -82,19 +83,21 @@ class _Walk:
         """Settle the bytes at `at`, and return where to go on. `in_step` says that a packet ended there."""
         index = bisect_right(self.anchors, at)
         anchor = min(self.anchors[index], limit) if index < len(self.anchors) else limit
-        if self.data[at] != START:
+        if self.octets[at] != START:
             return anchor
         if limit - at < HEADER_SIZE:
             return self._take(at, limit + 1, limit)
         end = self._stated_end(at)
         if at + HEADER_SIZE == limit:
             return self._take(at, end, limit)
-        code = int(self.data[at + HEADER_SIZE])
+        lands = end == limit or (end < limit and self.octets[end] == START)
+        if lands and (in_step or end == anchor):
+            return self._take(at, end, limit)
+        code = self.octets[at + HEADER_SIZE]
         shape = int(shape_of(code, end - at - HEADER_SIZE))
-        lands = end == limit or (end < limit and self.data[end] == START)
         if shape & Shape.PLAUSIBLE and not self._contradicts(anchor, end, limit):
             return self._take(at, end, limit)
-        if lands and (in_step or end == anchor or (shape and end < anchor)):
+        if lands and shape and end < anchor:
             return self._take(at, end, limit)
         if in_step and shape_of(code, anchor - at - HEADER_SIZE) & Shape.PLAUSIBLE:
             # The packet is whole and its length is wrong, which is the sender's fault.
@@ -104,7 +107,7 @@ class _Walk:
         return anchor
 
     def _stated_end(self, at: int) -> int:
-        return at + HEADER_SIZE + int.from_bytes(self.data[at + 1 : at + HEADER_SIZE].tobytes(), "little")
+        return at + HEADER_SIZE + int.from_bytes(self.octets[at + 1 : at + HEADER_SIZE], "little")
 
     def _contradicts(self, anchor: int, end: int, limit: int) -> bool:
         """Whether the packets from the anchor on run across `end`, or fill what is left of the run."""

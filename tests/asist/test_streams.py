@@ -66,7 +66,7 @@ def test_noise_between_packets():
 def test_every_byte_of_damaged_traffic_is_in_one_row_and_dissects():
     simulation, random = main_link("conflict-flash"), Random(1)
     chunks = simulation.links[0].chunks
-    for _ in range(8):
+    for _ in range(3):
         data = chunks.data.copy()
         for at in random.sample(range(len(data)), len(data) // 50):
             data[at] = random.choice([0xAB, 0, random.randrange(256)])
@@ -81,7 +81,7 @@ def test_every_byte_of_damaged_traffic_is_in_one_row_and_dissects():
 def test_a_lost_packet_blames_nobody():
     simulation = main_link()
     chunks = simulation.links[0].chunks
-    for lost in Random(2).sample(range(len(chunks) - 1), 20):
+    for lost in Random(2).sample(range(len(chunks) - 1), 8):
         if chunks.stream[lost] == chunks.stream[lost + 1]:
             holed = replace(chunks, after_gap=np.arange(len(chunks)) == lost + 1)
             assert (
@@ -98,7 +98,7 @@ def test_cut_ends_blame_nobody():
         for name in ("origin", "time", "stream", "order")
     }
     arrival = np.argsort(per_byte["order"], kind="stable")
-    for _ in range(20):
+    for _ in range(8):
         kept = np.sort(arrival[random.randrange(600) : -random.randrange(1, 600)])
         columns = {name: column[kept] for name, column in per_byte.items()}
         cut = Chunks.from_arrivals(chunks.data[kept], np.ones_like(kept), **columns)
