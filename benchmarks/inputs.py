@@ -1,5 +1,6 @@
 """The synthetic captures that are timed. Each is made once, and kept in a folder."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -94,3 +95,18 @@ def _utts(frames: int) -> Simulation:
     simulation = simulate(Scenario(SEED, seconds=frames / UTTS_FRAMES_PER_SECOND))
     link = simulation.links[0]
     return replace(simulation, links=[replace(link, chunks=link.chunks.take(np.arange(frames)))])
+
+
+def make_all(folder: Path, frames: int) -> None:
+    captures = Captures(folder)
+    for protocol in BAUD:
+        captures.clean(protocol, frames // 10)
+        for kind in "damaged", "usb":
+            captures.variant(protocol, frames, kind)
+    captures.clean("utts", frames // 2)
+    captures.variant("utts", frames, "hex")
+    captures.tls(frames // 10)
+
+
+if __name__ == "__main__":
+    make_all(Path(sys.argv[1]), int(sys.argv[2]))

@@ -8,17 +8,34 @@ from captures.errors import InputError
 
 if TYPE_CHECKING:
     from bustrace.frame import Frame
+    from bustrace.layers import (
+        AsistPacket,
+        ModbusRtu,
+        ModbusTcp,
+        TokenBusPacket,
+        TokenBusReply,
+        UttsFrame,
+        UttsMessage,
+        XnovaFrame,
+        XnovaWake,
+    )
     from bustrace.samples import sample
     from bustrace.site_rules import rule
     from bustrace.trace import Trace, load
-    from dissectors.utts.layers import UttsFrame, UttsMessage
 
 __all__ = [
+    "AsistPacket",
     "Frame",
     "InputError",
+    "ModbusRtu",
+    "ModbusTcp",
+    "TokenBusPacket",
+    "TokenBusReply",
     "Trace",
     "UttsFrame",
     "UttsMessage",
+    "XnovaFrame",
+    "XnovaWake",
     "__version__",
     "load",
     "rule",

@@ -4,12 +4,16 @@ from functools import cache
 from importlib.metadata import entry_points
 
 from analyzers.analysis import COMMON_RULES
+from analyzers.asist import ASIST
+from analyzers.modbus import MODBUS
 from analyzers.protocol import Protocol
 from analyzers.rules import Rule
+from analyzers.tokenbus import TOKENBUS
 from analyzers.utts import UTTS
+from analyzers.xnova import XNOVA
 from captures.errors import InputError
 
-BUILT_IN = (UTTS,)
+BUILT_IN = (UTTS, ASIST, XNOVA, TOKENBUS, MODBUS)
 ENTRY_POINT_GROUP = "bustrace.protocols"
 
 
@@ -20,12 +24,10 @@ def protocols() -> tuple[Protocol, ...]:
         try:
             protocol = entry.load()
         except Exception as error:
-            raise InputError(
-                f"the protocol plug-in {entry.value} failed to load ({error}); mend or uninstall it"
-            ) from error
+            raise InputError(f"the plug-in {entry.value} fails ({error}); mend or uninstall it") from error
         if not isinstance(protocol, Protocol) or protocol.name in found:
             raise InputError(
-                f"the plug-in {entry.value} is no Protocol with a name of its own; mend or uninstall it"
+                f"the plug-in {entry.value} is no Protocol with a new name; mend or uninstall it"
             )
         found[protocol.name] = protocol
     return tuple(found.values())
@@ -35,12 +37,10 @@ def protocol_named(name: str) -> Protocol:
     for protocol in protocols():
         if protocol.name == name:
             return protocol
-    raise InputError(
-        f"there is no protocol {name!r}; choose from {', '.join(each.name for each in protocols())}"
-    )
+    names = ", ".join(protocol.name for protocol in protocols())
+    raise InputError(f"there is no protocol {name!r}; choose from {names}")
 
 
 def all_rules() -> list[Rule]:
-    return list(
-        dict.fromkeys([*(rule for protocol in protocols() for rule in protocol.rules), *COMMON_RULES])
-    )
+    own = (rule for protocol in protocols() for rule in protocol.rules if rule not in COMMON_RULES)
+    return [*own, *COMMON_RULES]

@@ -12,7 +12,7 @@ from dissectors.frames import UNKNOWN, Frames
 from dissectors.framing import Status
 
 Privacy = Literal["secret", "personal"]
-MASK = "(hidden)"
+MASK, HIDDEN_BYTE = "(hidden)", "··"
 # As `limits` of an enum: values without a name are allowed too.
 ANY_VALUE = range(1 << 64)
 
@@ -124,6 +124,14 @@ class Checksum(Subconstruct):
         return self.subcon._build(value, stream, context, path)
 
 
+def decode_text(data: bytes) -> str:
+    """UTF-8, or else the Turkish code page."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1254", errors="replace")
+
+
 def describe_limits(limits: Container[int]) -> str:
     if isinstance(limits, range):
         return f"{limits[0]}..{limits[-1]}"
@@ -183,11 +191,11 @@ class Disclosure:
         return values
 
     def hex_bytes(self, data: bytes, nodes: Iterable[Node]) -> list[str]:
-        """Each byte in hex, or "··" where it belongs to a hidden field."""
+        """Each byte in hex, or HIDDEN_BYTE where it belongs to a hidden field."""
         shown = data.hex(" ").split()
         for node in walk(nodes):
             if self.hides(node):
-                shown[node.start : node.end] = ["··"] * len(shown[node.start : node.end])
+                shown[node.start : node.end] = [HIDDEN_BYTE] * len(shown[node.start : node.end])
         return shown
 
 

@@ -14,7 +14,7 @@ from analyzers.rules import Finding
 from analyzers.selection import Part, in_frame_order
 from analyzers.wording import duration, json_printable, moment, plural, printable
 from captures.arrays import Flags, changes
-from dissectors.fields import Disclosure, Node, walk
+from dissectors.fields import HIDDEN_BYTE, Disclosure, Node, walk
 from dissectors.frames import UNKNOWN
 from dissectors.framing import Status
 
@@ -141,7 +141,13 @@ class TextDecode:
         raw = frames.raw(row)
         dissection = section.audit.dissector.dissect(frames, row) if frames.framed_at(row) else None
         if dissection is None or not dissection.tree:
-            yield from self._beside(raw[: 64 * BYTES_PER_ROW].hex(" ").split(), "")
+            shown = raw[: 64 * BYTES_PER_ROW].hex(" ").split()
+            if section.audit.dissector.carries_secrets and not self.disclosure.secrets:
+                yield from self._beside(
+                    [HIDDEN_BYTE] * len(shown), "may be part of a secret; see --show-secrets"
+                )
+            else:
+                yield from self._beside(shown, "")
         else:
             yield from self._nodes(dissection.tree, self.disclosure.hex_bytes(raw, dissection.tree), 0)
         if dissection and dissection.plaintext:

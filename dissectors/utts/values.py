@@ -7,14 +7,7 @@ from typing import Any
 
 from construct import Adapter, GreedyBytes
 
-from dissectors.fields import Invalid
-
-
-def decode_text(data: bytes) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1254", errors="replace")
+from dissectors.fields import Invalid, decode_text
 
 
 class Text(Adapter):

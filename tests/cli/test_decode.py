@@ -178,3 +178,12 @@ def test_help_imports_nothing_heavy():
     imported = {line.split("|")[-1].strip() for line in ran.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "pandas", "scapy", "construct", "rich", "plotly", "jinja2"}
+
+
+@pytest.mark.parametrize("cut", [0, 3])
+def test_a_password_shows_only_when_asked_even_in_a_cut_frame(tmp_path, cut):
+    login = b"\xab\x1d\x00\x1a" + b"operator".ljust(20, b"\0") + b"c2VzYW1l"
+    (tmp_path / "a.log").write_text(login[: len(login) - cut].hex(" "))
+    for flags in [], ["--show-secrets"]:
+        text = bustrace("decode", tmp_path / "a.log", "--protocol", "asist", "-v", *flags).out
+        assert (b"c2VzY".hex() in "".join(text.split())) == bool(flags)
