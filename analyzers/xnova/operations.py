@@ -110,7 +110,10 @@ class Operations:
                 self._show(work, reading)
             elif not current:
                 self._leave_unread(work.at, era, keyring)
-            self._verify(work, reading, spent, foreign=current and not reading)
+            if reading and not reading.sound and reading.keys not in keyring.proven:
+                self._doubt(work, reading)
+            else:
+                self._verify(work, reading, spent, foreign=current and not reading)
             answer = talk.partner[work.at]
             if answer != UNKNOWN and talk.intact[answer]:
                 # Without a clear answer, the master may rightly send the command again.
@@ -161,6 +164,14 @@ class Operations:
             audit.flag(WORK_MISMATCH, row, f"the work command {problem}{anyway}", blame="master")
         elif work.ticket and work.ticket_at is not None:
             self.tickets[work.at] = work.ticket_at
+
+    def _doubt(self, work: Work, reading: Reading) -> None:
+        """No accepted command bears the secrets out, so the fault may lie in the file."""
+        if problem := _mismatch(reading):
+            self.problems[work.at] = problem
+            self.audit.count(WORK_MISMATCH)
+            summary = f"the work command {problem}, if the secrets given are right"
+            self.audit.flag(WORK_MISMATCH, self.talk.row[work.at], summary)
 
     def _check_ticket_ages(self) -> None:
         audit, talk = self.audit, self.talk
@@ -252,7 +263,7 @@ class Operations:
                         else True
                         if reading and reading.sound and at in self.tickets
                         else None,
-                        None if age is None else age / MILLISECOND,
+                        None if age is None else round(age / MILLISECOND, 3),
                         problem,
                     )
                 )

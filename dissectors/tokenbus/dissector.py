@@ -64,8 +64,7 @@ def _next_to_arrive(chunks: Chunks, end: Ints) -> Ints:
     successor[arrival[:-1]] = np.where(heard, chunks.start[arrival], UNKNOWN)[1:]
     chunk = np.searchsorted(chunks.end, end)
     following: Ints = np.where(chunks.end[chunk] == end, successor[chunk], end)
-    following = following[following != UNKNOWN]
-    return following
+    return np.compress(following != UNKNOWN, following)
 
 
 def _claim_replies(partition: Partition, chunks: Chunks, packets: Spans) -> None:

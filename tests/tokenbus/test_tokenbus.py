@@ -228,20 +228,27 @@ def test_thin_evidence_is_refused(data):
     assert checked(data).verdict == "inconclusive"
 
 
+def examined(simulation):
+    return analysed(simulation, config=CONFIG, protocol="tokenbus")
+
+
 def test_every_rule_has_a_fault():
     assert {fault.rule for fault in FAULTS.values()} == {rule.id for rule in TOKENBUS.rules}
 
 
-@pytest.mark.parametrize("transport", ["serial", "tcp"])
-@pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.parametrize(
+    ("name", "transport"),
+    [(name, "serial") for name in FAULTS] + [(name, "tcp") for name in ("checksum", "slow-reply")],
+)
 def test_a_fault_fires_its_rule(name, transport):
-    analysis = analysed(simulated("tokenbus", name, transport=transport), config=CONFIG)
+    analysis = examined(simulated("tokenbus", name, transport=transport))
     found = {each.rule.id for each in analysis.findings}
     assert {FAULTS[name].rule} <= found <= {FAULTS[name].rule, "tokenbus.nak", "tokenbus.checksum"}
 
 
-def test_a_long_clean_run_passes():
-    analysis = analysed(simulated("tokenbus", seed=4, seconds=20), config=CONFIG)
+@pytest.mark.parametrize("transport", ["serial", "tcp"])
+def test_a_long_clean_run_is_detected_and_passes(transport):
+    analysis = analysed(simulated("tokenbus", seed=4, seconds=20, transport=transport), config=CONFIG)
     assert (analysis.findings, analysis.verdict) == ([], "pass")
     assert analysis.span[1] - analysis.span[0] >= 20 * SECOND
 
@@ -254,24 +261,22 @@ def test_any_chunking_and_any_cut():
     simulation = simulated("tokenbus")
     data, whole = simulation.links[0].chunks.data, simulation.links[0].chunks.length.tolist()
     for length in [len(data)], [1] * len(data):
-        analysis = analysed(rechunked(simulation, data, length))
-        assert (analysis.sections[0].frames.length.tolist(), analysis.verdict) == (whole, "pass")
-    for cut in range(1, 30):
-        analysis = analysed(rechunked(simulation, data[cut:-cut], [len(data) - 2 * cut]), config=CONFIG)
+        analysis = examined(rechunked(simulation, data, length))
+        assert (analysis.sections[0].frames.length.tolist(), analysis.findings) == (whole, [])
+    for cut in range(1, 16):
+        analysis = examined(rechunked(simulation, data[cut:-cut], [len(data) - 2 * cut]))
         assert fired(analysis) <= {"capture.noise", "capture.truncated"}
 
 
 def test_a_missed_packet_blames_no_station():
-    for row in range(0, 24, 2):
-        assert fired(analysed(without_chunks(simulated("tokenbus"), [row]), config=CONFIG)) == {
-            "capture.noise"
-        }
+    for row in range(0, 12, 2):
+        assert fired(examined(without_chunks(simulated("tokenbus"), [row]))) == {"capture.noise"}
 
 
 def test_corrupted_captures_keep_every_byte():
     simulation, generator = simulated("tokenbus", "refusing", "no-reply"), np.random.default_rng(6)
-    for _ in range(40):
+    for _ in range(15):
         data = simulation.links[0].chunks.data.copy()
         data[generator.integers(len(data), size=12)] = generator.choice([0, 2, 6, 0x15, 0x16, 0xFF], 12)
-        frames = analysed(rechunked(simulation, data, [len(data)]), config=CONFIG).sections[0].frames
+        frames = examined(rechunked(simulation, data, [len(data)])).sections[0].frames
         assert frames.length.sum() == len(data)

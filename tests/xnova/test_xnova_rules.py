@@ -189,6 +189,14 @@ def test_wrong_or_missing_secrets_blame_no_device(secrets, expected):
         assert (analysis.verdict, values(analysis, 8)["action"]) == ("pass", "close")
 
 
+def test_secrets_that_nothing_proves_blame_no_device_for_a_refusal():
+    analysis = checked(*WAKE, *ticket(1), *work(1, answer=WORK_REFUSED, identity=bytes(8)), secrets=SECRETS)
+    assert [(each.rule.id, each.blame) for each in analysis.findings] == [
+        ("xnova.work-mismatch", None),
+        ("xnova.refused", None),
+    ]
+
+
 def test_states_and_a_flat_battery():
     analysis = checked(*WAKE, *status(1), *status(1), *status(9), *status(9), *(STATUS, 1100) * 3)
     audit = analysis.sections[0].audit

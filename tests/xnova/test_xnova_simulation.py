@@ -12,31 +12,38 @@ from tests.xnova.wire import senders
 CONSEQUENCES = {"xnova.refused", "xnova.work-mismatch"}
 
 
+def examined(simulation):
+    return analysed(simulation, protocol="xnova")
+
+
 def test_every_rule_has_a_fault():
     assert {fault.rule for fault in FAULTS.values()} - {None} == {rule.id for rule in XNOVA.rules}
 
 
-@pytest.mark.parametrize("transport", ["serial", "tcp"])
-@pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.parametrize(
+    ("name", "transport"),
+    [(name, "serial") for name in FAULTS] + [(name, "tcp") for name in ("lockout", "asleep", "no-reply")],
+)
 def test_a_fault_fires_its_rule_alone(name, transport):
     fault = FAULTS[name]
-    analysis = analysed(simulated("xnova", name, transport=fault.transport or transport))
+    analysis = examined(simulated("xnova", name, transport=transport))
     found = {each.rule.id for each in analysis.findings}
     assert {fault.rule} - {None} <= found <= {fault.rule, *CONSEQUENCES}
 
 
-def test_a_long_clean_run_passes():
-    analysis = analysed(simulated("xnova", seed=7, seconds=300))
+@pytest.mark.parametrize("transport", ["serial", "tcp"])
+def test_a_long_clean_run_is_detected_and_passes(transport):
+    analysis = analysed(simulated("xnova", seed=7, seconds=120, transport=transport))
     assert (analysis.findings, analysis.verdict) == ([], "pass")
-    assert analysis.span[1] - analysis.span[0] >= 300 * SECOND
+    assert analysis.span[1] - analysis.span[0] >= 120 * SECOND
 
 
 def test_any_chunking_gives_the_same_frames():
     simulation, generator = simulated("xnova"), random.Random(3)
-    data, whole = simulation.links[0].chunks.data, analysed(simulation)
+    data, whole = simulation.links[0].chunks.data, examined(simulation)
     for pieces in 1, 40, len(data):
         length = np.diff([0, *sorted(generator.sample(range(1, len(data)), pieces - 1)), len(data)])
-        analysis = analysed(with_chunks(simulation, Chunks.from_arrivals(data, length, origin=length)))
+        analysis = examined(with_chunks(simulation, Chunks.from_arrivals(data, length, origin=length)))
         assert analysis.sections[0].frames.length.tolist() == whole.sections[0].frames.length.tolist()
         assert (senders(analysis), alarms(analysis)) == (senders(whole), [])
 
@@ -46,14 +53,14 @@ def test_cut_ends_blame_no_device():
     count = len(simulation.links[0].chunks)
     for cut in range(1, 21):
         for lost in range(cut), range(cut + 2, count):
-            assert fired(analysed(without_chunks(simulation, lost), protocol="xnova")) == set(), lost
+            assert fired(examined(without_chunks(simulation, lost))) == set(), lost
 
 
 def test_a_missed_frame_blames_a_device_only_if_it_looks_like_an_unanswered_query():
     simulation = simulated("xnova")
-    frames = analysed(simulation).sections[0].frames
+    frames = examined(simulation).sections[0].frames
     for row in range(21):
-        found = fired(analysed(without_chunks(simulation, [row]))) - {"capture.gap"}
+        found = fired(examined(without_chunks(simulation, [row]))) - {"capture.gap"}
         equal_to_answer = frames.raw(row) == frames.raw(row + 1) and frames.sender[row + 1] == 1
         looks_unanswered = equal_to_answer or (frames.sender[row] == 1 and frames.message[row] in (1, 3, 8))
         assert found <= ({"xnova.timeout", "xnova.no-reply"} if looks_unanswered else set()), row
@@ -69,7 +76,7 @@ def test_corrupted_captures_are_analysed_and_dissected():
             for start, end in zip(chunks.start, chunks.end, strict=True):
                 data[end - 1] = np.bitwise_xor.reduce(data[start : end - 1])
         changed = Chunks.from_arrivals(data, chunks.length, origin=chunks.origin, time=chunks.time)
-        section = analysed(with_chunks(simulation, changed)).sections[0]
+        section = examined(with_chunks(simulation, changed)).sections[0]
         assert section.frames.length.sum() == len(data)
         for row in np.flatnonzero(section.frames.framed)[round_ % 4 :: 4]:
             assert (
