@@ -109,14 +109,15 @@ def _out_of_order(talk: Talk, timeout: int) -> Flags:
     frames = talk.frames
     if not frames.after_loss.any() or (frames.start_time == NO_TIME).any():
         return np.zeros(len(talk), dtype=np.bool_)
-    time = frames.start_time[talk.rows]
+    rows = frames.by_link()
+    time = frames.start_time[rows]
     step = np.diff(time, prepend=time[:1])
     # A long step back is a clock being set, and leaves the order as it was.
     limit = LONGEST_SHUFFLE * timeout
-    step[(np.abs(step) > limit) | changes(frames.link[talk.rows])] = limit
-    time = np.cumsum(np.where(talk.doubt, step, step.clip(min=0)))
+    step[(np.abs(step) > limit) | changes(frames.link[rows])] = limit
+    time = np.cumsum(np.where(frames.after_loss[rows], step, step.clip(min=0)))
     shuffled: Flags = (np.maximum.accumulate(time) > time) | (np.minimum.accumulate(time[::-1])[::-1] < time)
-    return shuffled
+    return shuffled[frames.framed[rows]]
 
 
 def _strangers(talk: Talk, request: Ints, answer: Ints, timeout: int) -> Ints:

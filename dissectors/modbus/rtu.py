@@ -120,6 +120,12 @@ def _verifying_spans(partition: Partition) -> tuple[Ints, Ints]:
     lengths: list[Ints] = [np.empty(0, np.int32)]
     for window in windows(gather(data, gap_start, size)):
         start, length = window.verifying_spans()
+        # A byte or two repeated without end would verify at every offset, if they do at one.
+        first, second, third, fourth, last = window.data.take(
+            [start, start + 1, start + 2, start + 3, start + length - 1], mode="clip"
+        )
+        varied = (first != third) | (second != fourth) | ((last != first) & (last != second))
+        start, length = start[varied], length[varied]
         gap = np.searchsorted(gap_end, start + window.offset, side="right")
         start += window.offset + gap_start[gap] - (gap_end[gap] - size[gap])
         zero_next = data.take(start + length, mode="clip") == 0

@@ -21,6 +21,8 @@ from dissectors.modbus.shapes import (
 
 # Up to this length, that one byte would mend the CRC says something even without a layout.
 _SHORT = 32
+# Random bytes hold a frame by chance about once in 50,000. With frames this rare, they show nothing.
+_RAREST_FRAMES = 10_000
 
 
 def shape_key(data: Bytes, start: Ints, length: Ints) -> Ints:
@@ -32,10 +34,14 @@ class Familiar:
 
     def __init__(self, data: Bytes) -> None:
         self._data = data
+        self._seen = 0
         self.headers = np.zeros(1 << 16, dtype=np.bool_)
         self._shapes: Ints = np.empty(0, dtype=np.int32)
 
     def learn(self, start: Ints, vendor_length: Ints | None = None) -> None:
+        self._seen += len(start)
+        if self._seen * _RAREST_FRAMES < len(self._data):
+            return
         for block in blocks(len(start)):
             self.headers[header_at(self._data, start[block])] = True
         if vendor_length is not None:
@@ -65,7 +71,9 @@ def claim_damaged(partition: Partition, familiar: Familiar) -> None:
     enclosed = follows & (
         before_another | (np.isin(end, partition.free_end) & ~_begins_run(partition, start))
     )
-    for chosen in enclosed, ~enclosed & Repair(partition.data, start, length).anywhere():
+    adjoining = (follows | before_another | np.isin(end, partition.free_end)) & ~enclosed
+    adjoining[adjoining] = Repair(partition.data, start[adjoining], length[adjoining]).anywhere()
+    for chosen in enclosed, adjoining:
         if chosen.any():
             partition.claim(start[chosen], length[chosen], Status.BAD_CHECKSUM)
             _claim_gaps(partition, familiar)

@@ -173,6 +173,12 @@ def test_other_bytes_are_not_taken_for_modbus(data):
             analysed(capture)
 
 
+def test_forcing_the_protocol_on_other_bytes_finds_no_damage():
+    # A run of AFh verifies at every offset.
+    assert rows(heard(b"\xaf" * 5000)) == [(b"\xaf" * 5000, "noise")]
+    assert "modbus.crc" not in fired(heard(random.Random(6).randbytes(400_000)))
+
+
 @pytest.mark.parametrize("transport", ["serial", "tcp"])
 def test_corrupt_captures_dissect_without_error(transport):
     simulation, rng = simulated("modbus", transport=transport), np.random.default_rng(4)
