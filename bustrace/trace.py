@@ -140,7 +140,8 @@ class Trace:
         """The messages of one name, with a column for each field."""
         messages = self.messages[self.messages["name"] == name].reset_index(drop=True)
         spread = pd.json_normalize(messages["fields"].tolist())
-        return messages[["frame", "time", "sender"]].join(spread, rsuffix="_field")
+        own = ["frame", "time", "sender"]
+        return messages[own].join(spread.rename(columns={each: f"{each}_field" for each in own}))
 
     def __len__(self) -> int:
         return sum(len(self._analysis.rows(section)) for section in self._analysis.sections)

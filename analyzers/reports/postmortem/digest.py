@@ -20,7 +20,8 @@ from analyzers.reports.postmortem.sequence import diagram
 from analyzers.reports.postmortem.timeline import extent, starts_of, timeline
 from analyzers.reports.summary import Summary, summarise
 from analyzers.rules import SEVERITIES, Incident
-from analyzers.wording import duration, plural
+from analyzers.selection import DAY
+from analyzers.wording import duration, moment, plural
 from captures.model import SECOND
 from dissectors.fields import Disclosure
 
@@ -38,7 +39,7 @@ class Detail(NamedTuple):
     pictures: bool = False
 
 
-FULL = Detail(incidents=24, findings_per_rule=50, table_rows=200, frame_bytes=4_000_000, pictures=True)
+FULL = Detail(incidents=16, findings_per_rule=50, table_rows=200, frame_bytes=3_000_000, pictures=True)
 # A ticket, or a notebook's cell.
 BRIEF = Detail(incidents=10, findings_per_rule=5, table_rows=20)
 
@@ -59,9 +60,7 @@ def digest(analysis: Analysis, disclosure: Disclosure, detail: Detail) -> Summar
         "culprits": _culprits(summary, veil),
         "devices": _devices(summary["devices"], veil),
         "incident_count": len(analysis.incidents),
-        "incidents": [
-            _incident(summary["incidents"][index], analysis.incidents[index], veil) for index in told
-        ],
+        "incidents": [_incident(analysis, index, summary["incidents"][index], veil) for index in told],
         "findings": [each | {"summary": veil.text(each["summary"])} for each in summary["findings"]],
         "rules": [each | {"reason": veil.text(each["reason"] or "")} for each in summary["rules"]],
         "tables": [
@@ -109,10 +108,13 @@ def _most_telling(analysis: Analysis, most: int) -> list[int]:
     return [each["index"] for each in most_telling(outlines, most)]
 
 
-def _incident(told: Summary, incident: Incident, veil: Veil) -> Summary:
+def _incident(analysis: Analysis, index: int, told: Summary, veil: Veil) -> Summary:
+    incident = analysis.incidents[index]
+    several_days = analysis.span is not None and analysis.span[0] // DAY != analysis.span[1] // DAY
+    when = moment(incident.start, analysis.clock, date=several_days)
     lasted = 0 if incident.start is None or incident.end is None else incident.end - incident.start
     sentences = {key: veil.text(told[key] or "") for key in ("summary", "consequence", "likely_cause")}
-    return told | sentences | {"lasted": duration(lasted) if lasted >= SECOND else ""}
+    return told | sentences | {"when": when, "lasted": duration(lasted) if lasted >= SECOND else ""}
 
 
 def _culprits(summary: Summary, veil: Veil) -> list[tuple[str, str]]:

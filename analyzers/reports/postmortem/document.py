@@ -38,12 +38,19 @@ def document(digests: Sequence[Summary], form: Form, version: str) -> bytes:
     """The digests must have the detail that `detail_for` gives."""
     readable = [each for each in digests if each["verdict"] != "unreadable"]
     context = {"version": version, "captures": digests, "options": readable[0]["options"] if readable else {}}
+    ending = "html" if form == "html" else "md"
     if len(digests) == 1:
-        name, context["capture"] = "capture", digests[0]
+        text = render(f"capture.{ending}", capture=digests[0], **context)
     else:
         fleet = fleet_summary(digests)
-        name, context["fleet"], context["told"] = "fleet", fleet, _told_in_full(fleet, readable, form)
-    text = render(f"{name}.{'html' if form == 'html' else 'md'}", **context)
+        text = render(
+            f"fleet.{ending}",
+            fleet=fleet,
+            told=_told_in_full(fleet, readable, form),
+            names={role: name for each in readable for role, name in each["names"].items()},
+            statements={rule["rule"]: rule["statement"] for each in readable for rule in each["rules"]},
+            **context,
+        )
     return text.encode(errors="backslashreplace")
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from analyzers.analysis import Analysis, Section
 from analyzers.columns import STATUS_NAMES
-from analyzers.reports.postmortem.privacy import HIDDEN_BYTE, Veil
+from analyzers.reports.postmortem.privacy import Veil
 from analyzers.rules import Finding
 from analyzers.wording import moment, plural, spoken
-from dissectors.fields import Node
+from dissectors.fields import HIDDEN_BYTE, Node
 from dissectors.frames import UNKNOWN
 from dissectors.framing import Status
 
@@ -18,6 +18,7 @@ MOST_BYTES = 2048
 MOST_FIELDS = 150
 MOST_NOTES = 8
 LONGEST_VALUE = 96
+LONGEST_PARTY = 12
 
 
 class FieldLine(NamedTuple):
@@ -76,6 +77,13 @@ def sender_name(section: Section, row: int) -> str:
     return section.protocol.device_names.get(sender, sender)
 
 
+def party_name(section: Section, sender: int) -> str:
+    """A sender's name where there is little room."""
+    own = section.audit.dissector.senders[sender]
+    told = section.protocol.device_names.get(own, own)
+    return told if len(told) <= LONGEST_PARTY else own
+
+
 def frame_title(section: Section, row: int) -> str:
     """What the frame is, in the dissector's own words: none of it is captured text."""
     frames, dissector = section.frames, section.audit.dissector
@@ -83,8 +91,8 @@ def frame_title(section: Section, row: int) -> str:
     if not frames.framed_at(row):
         return f"{status}, {plural(frames.length[row], 'byte')}"
     name = dissector.types[frames.type[row]] if frames.type[row] != UNKNOWN else "frame"
-    if frames.message[row] != UNKNOWN:
-        name = dissector.messages[frames.message[row]].name
+    if (message := int(frames.message[row])) != UNKNOWN:
+        name = frames.message_names.get(message, dissector.messages[message].name)
     return name if frames.status[row] == Status.OK else f"{name} ({status})"
 
 

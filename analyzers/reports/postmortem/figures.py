@@ -25,7 +25,8 @@ COLOURS = {
     "grid": "rgba(127, 139, 160, 0.18)",
 }
 # A long series is thinned to a point or two in each of this many slices of the axis.
-SLICES = 1200
+SLICES = 1000
+HOVER_WIDTH = 64
 TITLE_HEIGHT, AXIS_HEIGHT, LABEL_WIDTH = 34, 48, 76
 
 
@@ -101,7 +102,8 @@ def inert(text: str) -> str:
 
 
 def hover(*paragraphs: str) -> str:
-    return "<br>".join(inert(line) for each in paragraphs for line in textwrap.wrap(each, 64))
+    wrapped = (textwrap.wrap(each, HOVER_WIDTH) if len(each) > HOVER_WIDTH else [each] for each in paragraphs)
+    return "<br>".join(inert(line) for lines in wrapped for line in lines)
 
 
 def drawn_of(drawn: int, total: int) -> str:

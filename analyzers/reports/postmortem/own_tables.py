@@ -33,9 +33,8 @@ class OwnTable:
         self.columns = list(hints)
         self.times = [column for column, hint in hints.items() if hint is Time or Time in get_args(hint)]
         self.frames = [column for column in hints if column == "frame" or column.endswith("_frame")]
-        self._naming = next(
-            (name for name, hint in hints.items() if hint is int and name not in self.frames), None
-        )
+        leading = (column for column in self.columns[:2] if column not in self.frames)
+        self._naming = next((column for column in leading if hints[column] is int), None)
         self._clock = analysis.clock
         self.rows = [row for section in analysis.sections for row in section.audit.tables.get(name, ())]
         if window := analysis.window:
@@ -45,10 +44,10 @@ class OwnTable:
         times = [time for column in self.times if (time := getattr(row, column)) is not None]
         return (min(times), max(times)) if times else (None, None)
 
-    def nearest(self, moments: Sequence[int], most: int) -> list[Any]:
-        """The rows nearest in time to the sorted moments, or without any the first rows. In their order."""
+    def nearest(self, moments: Sequence[int], most: int) -> Sequence[int]:
+        """The indices of the rows nearest in time to the sorted moments or, without any, of the first."""
         if len(self.rows) <= most or not moments:
-            return self.rows[:most]
+            return range(min(len(self.rows), most))
 
         def distance(index: int) -> float:
             start, end = self.span(self.rows[index])
@@ -57,13 +56,13 @@ class OwnTable:
             at = bisect_left(moments, start)
             return min(max(start - each, each - end, 0) for each in moments[max(at - 1, 0) : at + 1])
 
-        return [self.rows[index] for index in sorted(sorted(range(len(self.rows)), key=distance)[:most])]
+        return sorted(sorted(range(len(self.rows)), key=distance)[:most])
 
     def cells(self, row: Any, veil: Veil) -> list[Cell]:
         return [self._cell(column, value, veil) for column, value in zip(self.columns, row, strict=True)]
 
     def label(self, cells: Sequence[Cell]) -> str:
-        """A row by its first number, as in "pump 3"."""
+        """A row by the number that it leads with, if any, as in "pump 3"."""
         return (
             f"{spoken(self._naming)} {cells[self.columns.index(self._naming)].text}" if self._naming else ""
         )
@@ -83,7 +82,7 @@ class OwnTable:
         return Cell(veil.text(text, LONGEST_CELL))
 
     def view(self, veil: Veil, moments: Sequence[int], most: int) -> TableView:
-        rows = [self.cells(row, veil) for row in self.nearest(moments, most)]
+        rows = [self.cells(self.rows[index], veil) for index in self.nearest(moments, most)]
         return TableView(self.title, list(map(spoken, self.columns)), rows, len(self.rows))
 
 

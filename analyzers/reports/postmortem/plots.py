@@ -27,6 +27,8 @@ from dissectors.framing import Status
 PANEL_HEIGHT = 110
 MOST_PANELS = 8
 MOST_BARS = 150
+# With a limit or an outlier this many times the usual interval, the axis is logarithmic.
+LINEAR_REACH = 50
 # What a logarithmic axis shows in place of an interval of zero or less, in milliseconds.
 SHORTEST_ON_LOG_AXIS = 0.1
 _ROUND_TIMES = [
@@ -64,7 +66,7 @@ def _interval_panel(axis: Axis, section: Section, measurement: Measurement) -> P
     total, limit = len(rows), measurement.limit
     chosen = _extremes(axis, axis.positions(section)[rows], spans)
     rows, spans = rows[chosen], spans[chosen]
-    logarithmic = spans.max() > 8 * max(limit or 0, np.median(spans), MILLISECOND)
+    logarithmic = max(spans.max(), limit or 0) > LINEAR_REACH * max(np.median(spans), MILLISECOND)
     heights = np.maximum(np.round(spans / MILLISECOND, 3), SHORTEST_ON_LOG_AXIS if logarithmic else 0)
     excess = (
         np.zeros_like(spans)
@@ -97,7 +99,7 @@ def _interval_panel(axis: Axis, section: Section, measurement: Measurement) -> P
         ends = {"x": axis.values([axis.first, axis.last]), "y": [limit / MILLISECOND] * 2}
         series.append({"name": "limit", "mode": "lines", "line": line, "hoverinfo": "skip", **ends})
     scale = {"type": "log", "dtick": 1} if logarithmic else {"rangemode": "tozero", "nticks": 4}
-    vertical = {"ticksuffix": " ms ", "exponentformat": "none", **scale}
+    vertical = {"ticksuffix": " ms ", "tickformat": ",~g", **scale}
     return Panel(title + drawn_of(len(rows), total), PANEL_HEIGHT, series, vertical)
 
 

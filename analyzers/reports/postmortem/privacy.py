@@ -1,16 +1,16 @@
 """What a report may show of captured text and bytes."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 from analyzers.analysis import Analysis, Section
 from analyzers.wording import printable
 from dissectors.base import Dissection
-from dissectors.fields import MASK, Disclosure, Node, walk
+from dissectors.fields import HIDDEN_BYTE, MASK, Disclosure, Node, walk
 from dissectors.frames import UNKNOWN
 from dissectors.framing import Status
 
-HIDDEN_BYTE = "··"
 LONGEST_TEXT = 600
 # A value shorter than this turns up by chance, so it is masked only as a whole word, and not sought in bytes.
 TELLING_LENGTH = 4
@@ -72,8 +72,9 @@ class Veil:
 
     @cached_property
     def _in_text(self) -> Needles:
-        quoted = (spelling for value in self._personal for spelling in (value, repr(value)[1:-1]))
-        return Needles([*quoted, *(key.hex() for key in self._keys)])
+        quoters = repr, json.dumps, partial(json.dumps, ensure_ascii=False)
+        quoted = (quote(value)[1:-1] for value in self._personal for quote in quoters)
+        return Needles([*self._personal, *quoted, *(key.hex() for key in self._keys)])
 
     @cached_property
     def _in_bytes(self) -> Needles:
@@ -87,7 +88,7 @@ class Veil:
                 pieces += [text[reached:start], MASK]
             reached = max(reached, end)
         # Cut only after masking: half a plate would no longer be recognised.
-        masked = printable("".join(pieces) + text[reached:])
+        masked = printable("".join(pieces) + text[reached:]).replace(f"({MASK})", MASK)
         return masked if len(masked) <= longest else masked[: longest - 1] + "…"
 
     def guards_unknown_bytes(self, section: Section) -> bool:
@@ -148,4 +149,8 @@ class Veil:
 def _is_undecoded(node: Node, data: bytes) -> bool:
     """Whether the value is just the field's bytes: ciphertext, a vendor's tag, or what did not parse."""
     own = data[node.start : node.end].hex()
-    return isinstance(node.value, str) and bool(node.value) and own.endswith(node.value)
+    return (
+        isinstance(node.value, str)
+        and len(node.value) > 2 * LONGEST_FRAMING_FIELD
+        and own.endswith(node.value)
+    )

@@ -1,5 +1,6 @@
 """The exchange around an incident, as the steps of a sequence diagram."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -7,19 +8,22 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from analyzers.analysis import Analysis, Section
-from analyzers.reports.postmortem.evidence import Note, frame_title, sender_name
+from analyzers.reports.postmortem.evidence import Note, frame_title, party_name, sender_name
 from analyzers.wording import duration, moment, plural
-from captures.arrays import Flags
+from captures.arrays import Flags, Ints
 from dissectors.frames import UNKNOWN
+from dissectors.framing import Status
 
-BEFORE, AFTER = 2, 2
+CONTEXT = 2
 # How many rows away a neighbour on the same link is looked for.
 REACH = 200
+MOST_LIFELINES = 5
 
 
 class Step(NamedTuple):
-    kind: Literal["right", "left", "unknown", "skipped"]
+    kind: Literal["right", "left", "undirected", "skipped"]
     label: str
+    lifelines: tuple[int, int]  # the two that it runs between, from the left
     frame: int | None = None
     when: str = ""
     is_evidence: bool = False
@@ -27,52 +31,77 @@ class Step(NamedTuple):
 
 
 class Diagram(NamedTuple):
-    """The dissector's first sender stands on the left, and all others on the right."""
-
-    left: str
-    right: str
+    parties: list[str]
     steps: list[Step]
 
 
 def diagram(analysis: Analysis, evidence: Sequence[int], notes: Callable[[int], list[Note]]) -> Diagram:
     located = [analysis.locate(number) for number in evidence]
     section = located[0][0]
-    rows = sorted(row for owner, row in located if owner is section)
-    frames, audit = section.frames, section.audit
-    links = np.unique(frames.chunks.link[frames.first_chunk[rows]])
+    audit, cited = section.audit, sorted({row for owner, row in located if owner is section})
+    links = np.unique(section.frames.chunks.link[section.frames.first_chunk[cited]])
+    rows = _with_context(section, links, cited)
+    routes = [_route(section, row) for row in rows]
+    heard = Counter(party for route in routes for party in route if party != UNKNOWN)
+    parties = sorted(party for party, _ in heard.most_common(MOST_LIFELINES))
+    if len(audit.dissector.senders) == 2:
+        parties = [0, 1]
+    names = [party_name(section, party) for party in parties] + [""] * (2 - len(parties))
+    across = 0, len(names) - 1
 
-    def on_links(start: int, end: int) -> Flags:
-        if len(links) == len(frames.links):
-            return np.ones(len(frames.first_chunk[start:end]), dtype=np.bool_)
-        return np.isin(frames.chunks.link[frames.first_chunk[start:end]], links)
-
-    start, end = max(rows[0] - REACH, 0), rows[-1] + 1
-    before = (start + np.flatnonzero(on_links(start, rows[0])))[-BEFORE:]
-    after = (end + np.flatnonzero(on_links(end, end + REACH)))[:AFTER]
-    names = [section.protocol.device_names.get(each, each) for each in audit.dissector.senders]
-
-    def step(row: int) -> Step:
-        sender, number, label = int(frames.sender[row]), audit.number(row), frame_title(section, row)
-        if sender > 0 and len(names) > 2:
-            label = f"{sender_name(section, row)}: {label}"
-        kind: Literal["right", "left", "unknown"] = (
-            "unknown" if sender == UNKNOWN else "left" if sender else "right"
-        )
-        return Step(kind, label, number, moment(audit.time(row), analysis.clock), row in rows, notes(number))
-
-    shown = [*before.tolist(), *rows, *after.tolist()]
-    steps = [step(shown[0])]
-    for earlier, row in pairwise(shown):
-        between = on_links(earlier + 1, row)
-        if np.count_nonzero(between) == 1:
-            steps.append(step(earlier + 1 + int(between.argmax())))
-        elif between.any():
-            steps.append(_skipped(section, earlier, row, between))
-        steps.append(step(row))
-    return Diagram(names[0], names[1] if len(names) == 2 else "others", steps)
+    steps = []
+    for index, (row, (sender, receiver)) in enumerate(zip(rows, routes, strict=True)):
+        if index and (skipped := _skipped(section, links, rows[index - 1], row)):
+            steps.append(Step("skipped", skipped, across))
+        label, number = frame_title(section, row), audit.number(row)
+        facts = number, moment(audit.time(row), analysis.clock), row in cited, notes(number)
+        if sender != receiver and sender in parties and receiver in parties:
+            left, right = sorted(map(parties.index, (sender, receiver)))
+            steps.append(Step("right" if sender < receiver else "left", label, (left, right), *facts))
+        else:
+            label = ": ".join(filter(None, [sender_name(section, row), label]))
+            steps.append(Step("undirected", label, across, *facts))
+    return Diagram(names, steps)
 
 
-def _skipped(section: Section, earlier: int, later: int, between: Flags) -> Step:
+def _on_links(section: Section, links: Ints, start: int, end: int) -> Flags:
+    frames = section.frames
+    chunks = frames.first_chunk[start:end]
+    if len(links) == len(frames.links):
+        return np.ones(len(chunks), dtype=np.bool_)
+    return np.isin(frames.chunks.link[chunks], links)
+
+
+def _with_context(section: Section, links: Ints, cited: list[int]) -> list[int]:
+    """The cited rows, a few on either side, and any lone row between two of them."""
+
+    def within(start: int, end: int) -> Ints:
+        return start + np.flatnonzero(_on_links(section, links, start, end))
+
+    before = within(max(cited[0] - REACH, 0), cited[0])[-CONTEXT:]
+    after = within(cited[-1] + 1, cited[-1] + REACH)[:CONTEXT]
+    gaps = (within(earlier + 1, later) for earlier, later in pairwise(cited) if later - earlier < REACH)
+    return sorted(np.concatenate([before, cited, after, *(gap for gap in gaps if len(gap) == 1)]).tolist())
+
+
+def _route(section: Section, row: int) -> tuple[int, int]:
+    """Sender and receiver. Among many, a frame names its `destination` or answers the frame before it."""
+    frames, count = section.frames, len(section.audit.dissector.senders)
+    sender = int(frames.sender[row])
+    if sender == UNKNOWN or count == 2:
+        return sender, UNKNOWN if sender == UNKNOWN else 1 - sender
+    named = int(frames.columns["destination"][row]) if "destination" in frames.columns else UNKNOWN
+    if named == UNKNOWN:
+        return sender, int(frames.sender[max(row - 1, 0)])
+    # A damaged address would invent a party.
+    real = frames.status[row] == Status.OK or named in frames.sender[max(row - REACH, 0) : row + REACH]
+    return sender, named if real and named < count else UNKNOWN
+
+
+def _skipped(section: Section, links: Ints, earlier: int, later: int) -> str:
+    between = _on_links(section, links, earlier + 1, later)
+    if not between.any():
+        return ""
     label = plural(np.count_nonzero(between), "frame")
     begin, end = section.audit.time(earlier), section.audit.time(later)
     if begin is not None and end is not None:
@@ -80,4 +109,4 @@ def _skipped(section: Section, earlier: int, later: int, between: Flags) -> Step
     senders = section.frames.sender[earlier + 1 : later][between]
     if senders.min() == senders.max() != UNKNOWN:
         label += f", all from the {sender_name(section, earlier + 1 + int(between.argmax()))}"
-    return Step("skipped", label)
+    return label

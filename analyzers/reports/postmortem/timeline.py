@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from analyzers.analysis import Analysis, Section
-from analyzers.reports.postmortem.evidence import frame_title
+from analyzers.reports.postmortem.evidence import frame_title, party_name
 from analyzers.reports.postmortem.figures import (
     COLOURS,
     Axis,
@@ -26,8 +26,10 @@ from captures.arrays import Flags
 from dissectors.frames import UNKNOWN
 
 LANE_HEIGHT = 34
-MOST_EVENTS = 400
-MOST_LABELS = 10
+MOST_EVENTS = 250
+MOST_SENDERS = 8
+# An event is labelled if it lasts this share of the axis, which leaves room for the words.
+LABELLED_SHARE = 0.05
 LONGEST_HOVER = 200
 # This many rows on either side of an incident's evidence escape thinning, so that zooming in shows them all.
 DETAIL_ROWS = 15
@@ -126,9 +128,12 @@ class _Lanes:
         self._add(name, x, texts, [each.frame for each in shown], marker=marker)
 
     def add_events(self, table: OwnTable, moments: Sequence[int]) -> None:
-        if not table.times:
+        # A table that points at no frame holds totals, not events.
+        if not (table.times and table.frames):
             return
-        rows = table.nearest(moments, MOST_EVENTS)
+        # An even sample keeps the lane from looking empty far from the incidents.
+        sample = range(0, len(table.rows), len(table.rows) // MOST_EVENTS + 1)
+        rows = [table.rows[index] for index in sorted({*sample, *table.nearest(moments, MOST_EVENTS)})]
         self.drawn, self.total = self.drawn + len(rows), self.total + len(table.rows)
         points: list[tuple[Any, ...]] = []
         busy_until = [self.axis.first - 1] * len(TRACKS)
@@ -145,7 +150,8 @@ class _Lanes:
             text = hover(", ".join(told)[: 2 * LONGEST_HOVER])
             frame = next((cell.frame for cell in cells if cell.frame), None)
             y = self._lane(table.title) + TRACKS[track]
-            label = inert(table.label(cells)) if len(rows) <= MOST_LABELS else ""
+            roomy = end - start >= LABELLED_SHARE * (self.axis.last - self.axis.first)
+            label = inert(table.label(cells)) if roomy else ""
             opening, closing = self.axis.values([start, end])
             points += [(opening, y, text, frame, label), (closing, y, text, frame, ""), (None,) * 5]
         if points:
@@ -166,8 +172,11 @@ class _Lanes:
         near = np.zeros(len(frames), dtype=np.bool_)
         for row in frames.number.searchsorted(np.array(evidence, dtype=frames.number.dtype)).tolist():
             near[max(row - DETAIL_ROWS, 0) : row + DETAIL_ROWS] = True
-        for index, sender in [*enumerate(dissector.senders), (UNKNOWN, "Unattributed")]:
-            name, own = section.protocol.device_names.get(sender, sender), inside & (frames.sender == index)
+        sent = np.bincount(frames.sender[inside & (frames.sender != UNKNOWN)], minlength=1)
+        busiest = np.sort(np.argsort(-sent, kind="stable")[:MOST_SENDERS])
+        lanes = [(party_name(section, each), frames.sender == each) for each in busiest.tolist()]
+        for name, whose in [*lanes, ("Other", ~np.isin(frames.sender, busiest))]:
+            own = inside & whose
             self._add_ticks(name, section, own & idle, near, COLOURS["idle"], 7)
             self._add_ticks(name, section, own & ~idle, near, COLOURS["traffic"], 13)
 
@@ -192,7 +201,7 @@ class _Lanes:
         vertical = {
             "range": [count - 0.5, -0.5],
             "tickvals": list(range(len(self.names))),
-            "ticktext": [f"{inert(name)} " for name in self.names],
+            "ticktext": [inert(name).replace(" ", " <br>") + " " for name in self.names],
             "automargin": True,
         }
         title = "Timeline" + drawn_of(self.drawn, self.total)
