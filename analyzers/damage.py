@@ -1,5 +1,6 @@
 """Checksum errors, and whether they point at the line or at one device."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -15,6 +16,8 @@ BURST_PAUSE = 30 * SECOND
 BURST_PAUSE_FRAMES = 500
 # One sender's run of errors is chance below this: at five, one time in sixteen on an evenly used line.
 TELLING_RUN = 5
+# Noise mimics a wrong algorithm now and then, but not in this share of a sender's damaged frames.
+HABIT_SHARE = 0.1
 
 
 def bursts(audit: Audit, rows: Ints) -> list[Ints]:
@@ -50,15 +53,17 @@ def check_checksums(
     def named(sender: str | None) -> str:
         return (names or {}).get(sender, sender) if sender else "one device"
 
-    accidents: dict[int, str | None] = {}
+    accidents = {row: sender_of(row) for row in np.flatnonzero(frames.status == Status.BAD_CHECKSUM).tolist()}
+    damaged_from = Counter(accidents.values())
     bugs: dict[tuple[str | None, str], list[int]] = {}
-    for row in np.flatnonzero(frames.status == Status.BAD_CHECKSUM).tolist():
+    for row, sender in accidents.items():
         if bug := firmware_bug(frames.raw(row)):
-            bugs.setdefault((sender_of(row), bug), []).append(row)
-        else:
-            accidents[row] = sender_of(row)
+            bugs.setdefault((sender, bug), []).append(row)
     for (sender, bug), rows in bugs.items():
+        if len(rows) < HABIT_SHARE * damaged_from[sender]:
+            continue
         for row in rows:
+            del accidents[row]
             summary = f"{describe(frames.raw(row))}: the sender {bug}, a firmware bug rather than noise"
             audit.flag(rule, row, summary, blame=sender)
         audit.incident(

@@ -3,9 +3,11 @@
 import numpy as np
 
 from captures.arrays import Flags, Ints, gather
-from captures.model import RX
+from captures.model import MILLISECOND, RX
 from dissectors.frames import Frames
 from dissectors.framing import Status
+
+LONGEST_ECHO_DELAY = 20 * MILLISECOND
 
 
 def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
@@ -25,8 +27,7 @@ def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
         return
     link, stream = frames.link[rows], frames.stream[rows]
     pair = pair[link[pair] == link[pair + 1]]
-    stream_count = np.bincount(frames.chunks.link, frames.chunks.stream != frames.chunks.stream[0])
-    one_stream = np.array([len(each.streams) == 1 for each in frames.links]) | (stream_count.sum() == 0)
+    one_stream = np.array([len(each.streams) == 1 for each in frames.links]) | (stream == stream[0]).all()
     on_one_stream = one_stream[link[pair]]
     crossed = (stream[pair] != stream[pair + 1]) & ~frames.labelled(RX)[rows[pair]]
     # On one stream a sender may simply be repeating itself: there, a copy comes once and at once.
@@ -42,9 +43,6 @@ def mark_echoes(frames: Frames, reply_may_equal: Flags) -> None:
     # With an echo, little is left over but the replies: about one for each request.
     echoing = (proofs > 0) & (3 * proofs >= uncopied)
     frames.status[rows[pair[echoing[link[pair]]] + 1]] = Status.ECHO
-
-
-LONGEST_ECHO_DELAY = 20_000_000
 
 
 def same_bytes(frames: Frames, rows: Ints, others: Ints) -> Flags:

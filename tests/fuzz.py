@@ -106,7 +106,9 @@ def fuzz_sample_file(rng):
 
 
 def fuzz_log_layout(rng):
-    content = (rng.choice(LOGS)[1] * 3).encode(rng.choice(["utf-8", "utf-8", "utf-16"]), "replace")
+    content = rng.choice(LOGS)[1] * 3
+    if isinstance(content, str):
+        content = content.encode(rng.choice(["utf-8", "utf-8", "utf-16"]), "replace")
     read_and_exercise(corrupted(content, rng), Secrets(), load_settings(protocol="modbus"))
 
 
@@ -170,13 +172,10 @@ def fuzz_behind_checksums(rng):
         analyze(
             replace(simulation, links=links).capture,
             protocols(),
-            _secrets(secrets),
+            secrets_from(secrets),
             load_settings(protocol=protocol),
         )
     )
-
-
-_secrets = cache(secrets_from)
 
 
 def _disturbed(protocol, analysis, index, rng):

@@ -29,6 +29,7 @@ def simulated(protocol, *faults, seed=1, seconds=None, transport=None):
     return module.simulate(Scenario(seed, frozenset(faults), seconds, transport))
 
 
+@cache
 def secrets_from(*texts):
     secrets = Secrets()
     for text in filter(None, texts):

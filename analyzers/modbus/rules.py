@@ -1,7 +1,5 @@
 """The Modbus rules. Clauses cite Modbus over Serial Line V1.02 and the Application Protocol V1.1b3."""
 
-from collections import Counter
-
 import numpy as np
 
 from analyzers.audit import Audit, Measurement
@@ -14,7 +12,6 @@ from analyzers.wording import plural, spoken
 from captures.arrays import Ints, blocks
 from dissectors.checksums import ARC, MODBUS, crc16
 from dissectors.frames import UNKNOWN
-from dissectors.framing import Status
 from dissectors.modbus.dissector import EXCEPTION_TYPE
 from dissectors.modbus.grammar import BROADCAST, CRC_SIZE, SERVER, ExceptionCode
 from dissectors.modbus.shapes import HEADER_SIZE, READS, bytes_due
@@ -61,16 +58,7 @@ def refusal_reason(audit: Audit, row: int) -> str:
 
 
 def check_crc(audit: Audit) -> None:
-    frames = audit.frames
-    damaged = [frames.raw(row) for row in np.flatnonzero(frames.status == Status.BAD_CHECKSUM).tolist()]
-    bugs = {raw: _crc_bug(raw) for raw in set(damaged)}
-    by_unit, by_bug = Counter(raw[0] for raw in damaged), Counter((raw[0], bugs[raw]) for raw in damaged)
-
-    def habit(raw: bytes) -> str | None:
-        """Among thousands of accidents a few mimic a wrong algorithm, so it must explain half of a unit's."""
-        return bugs[raw] if 2 * by_bug[raw[0], bugs[raw]] >= by_unit[raw[0]] else None
-
-    check_checksums(audit, CRC, _describe_crc, firmware_bug=habit)
+    check_checksums(audit, CRC, _describe_crc, firmware_bug=_crc_bug)
 
 
 def _describe_crc(raw: bytes) -> str:

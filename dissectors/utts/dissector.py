@@ -79,6 +79,11 @@ class LinkDissector(Dissector):
     def split(self, chunks: Chunks, options: Any) -> Spans:
         return LINK_ENVELOPE.split(chunks)
 
+    def evidence(self, frames: Frames) -> Ints:
+        """Devices that agree on a wrong CRC are still known by the rest of their frames."""
+        shaped = frames.framed & _link_header_convinces(frames.data, frames.offset, frames.length)
+        return np.where(frames.intact, self.evidence_bits, shaped * (self.evidence_bits - 16))
+
     def label(self, frames: Frames, options: Any) -> None:
         header = header_columns(HEADER, frames, "address", "direction", "okc_id", "tim_id", "opcode")
         direction = header.pop("direction")

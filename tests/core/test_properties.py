@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from bustrace.registry import protocols
@@ -16,7 +16,7 @@ from dissectors.fields import walk
 from dissectors.framing import Status
 from tests.support import analysed, simulated, with_chunks, without_chunks
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30, phases=[Phase.generate])
 STORIES = {
     "utts": ("utts", ("pairing",), "serial"),
     "utts-tcp": ("utts", ("cleartext",), "tcp"),
@@ -136,14 +136,18 @@ def test_the_array_path_equals_the_grammar(name, source):
         name, with_chunks(story(name), replace(chunks, data=damaged(chunks, source.draw, 20)))
     ).sections[0]
     frames, dissector, compared = section.frames, section.audit.dissector, 0
-    for row in source.draw(st.permutations(np.flatnonzero(frames.intact).tolist()))[:25]:
+    for row in source.draw(
+        st.lists(st.sampled_from(np.flatnonzero(frames.intact).tolist()), min_size=25, max_size=25)
+    ):
         dissection = dissector.dissect(frames, row)
         header = {node.name: node for node in reversed(list(walk(dissection.tree)))}
         for column, values in frames.columns.items():
             if column in header and values[row] >= 0:
                 node, compared = header[column], compared + 1
                 stated = frames.raw(row)[node.start : node.end]
-                assert values[row] == (node.value if isinstance(node.value, int) else stated[0])
+                stated = node.value if isinstance(node.value, int) else stated[0]
+                # Modbus keeps its exception bit out of the function's column.
+                assert values[row] == (stated & 0x7F if column == "function" else stated)
         if dissection.tree:
             compared += 1
             assert max(node.end for node in dissection.tree) == frames.length[row]
@@ -170,7 +174,10 @@ def test_cutting_a_clean_capture_anywhere_blames_no_device(name, source):
     cut = Chunks.from_arrivals(np.concatenate(pieces), np.array([len(each) for each in pieces]), **columns)
     link = story(name).links[0]
     link = replace(
-        link, chunks=cut, connection=link.connection and replace(link.connection, opened=None, closed=None)
+        link,
+        chunks=cut,
+        connection=link.connection
+        and replace(link.connection, opened=None, closed=None, last_seen=int(cut.time.max())),
     )
     assert accusations(checked(name, replace(story(name), links=[link]))) == []
 
@@ -214,4 +221,6 @@ def test_one_damaged_frame_loses_no_neighbour(name, source):
         st.integers(1, 255)
     )
     neighbours = {each for each in spans(clean(name)) if each[0] != chunks.start[row]}
+    # A lone wake byte, ACK or NAK is known only by the frame beside it.
+    neighbours -= {(chunks.start[row] - 1, 1, Status.OK), (chunks.end[row], 1, Status.OK)}
     assert neighbours <= set(spans(checked(name, with_chunks(story(name), replace(chunks, data=data)))))

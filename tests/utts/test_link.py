@@ -126,6 +126,20 @@ def test_a_wrong_crc_algorithm_is_called_a_firmware_bug(make, words):
     assert (words in finding.summary, "firmware bug" in finding.summary, finding.blame) == (True, True, "tim")
 
 
+def test_devices_that_both_swap_their_crc_are_still_recognised():
+    analysis = checked(*(frame[:-3] + frame[-2:-4:-1] + frame[-1:] for frame in OPENING))
+    assert [(each.kind, each.blame) for each in analysis.incidents] == [
+        ("checksum_bug", "okc"),
+        ("checksum_bug", "tim"),
+    ]
+
+
+def test_noise_that_once_mimics_a_wrong_algorithm_is_still_noise():
+    good = reply(2, 11)
+    analysis = checked(*OPENING, *[flipped(good)] * 20, good[:-3] + good[-2:-4:-1] + good[-1:])
+    assert [each.kind for each in analysis.incidents] == ["damaged_frames"]
+
+
 @pytest.mark.parametrize(("sides", "blame"), [({"tim"}, "tim"), ({"okc", "tim"}, "line")])
 def test_a_burst_points_at_the_line_or_at_its_one_sender(sides, blame):
     frames = [*OPENING]
