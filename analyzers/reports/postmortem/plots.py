@@ -124,7 +124,7 @@ class _Bars:
         least = (axis.last - axis.first) // MOST_BARS + 1
         self.width = next((x for x in (_ROUND_TIMES if axis.timed else _ROUND_COUNTS) if x >= least), least)
         self._count = (axis.last - axis.first) // self.width + 1
-        self.each = duration(self.width) if axis.timed else plural(self.width, "frame")
+        self.each = duration(self.width) if axis.timed else plural(self.width, "frame").removeprefix("1 ")
 
     def totals(self, positions: Ints, weights: Any = None) -> Any:
         inside = self._axis.holds(positions)

@@ -30,6 +30,7 @@ MOST_EVENTS = 250
 MOST_SENDERS = 8
 # An event is labelled if it lasts this share of the axis, which leaves room for the words.
 LABELLED_SHARE = 0.05
+LABEL_LIFT = 0.12
 LONGEST_HOVER = 200
 # This many rows on either side of an incident's evidence escape thinning, so that zooming in shows them all.
 DETAIL_ROWS = 15
@@ -136,6 +137,7 @@ class _Lanes:
         rows = [table.rows[index] for index in sorted({*sample, *table.nearest(moments, MOST_EVENTS)})]
         self.drawn, self.total = self.drawn + len(rows), self.total + len(table.rows)
         points: list[tuple[Any, ...]] = []
+        labels: list[tuple[Any, float, str]] = []
         busy_until = [self.axis.first - 1] * len(TRACKS)
         for row in rows:
             start, end = table.span(row)
@@ -150,21 +152,21 @@ class _Lanes:
             text = hover(", ".join(told)[: 2 * LONGEST_HOVER])
             frame = next((cell.frame for cell in cells if cell.frame), None)
             y = self._lane(table.title) + TRACKS[track]
-            roomy = end - start >= LABELLED_SHARE * (self.axis.last - self.axis.first)
-            label = inert(table.label(cells)) if roomy else ""
             opening, closing = self.axis.values([start, end])
-            points += [(opening, y, text, frame, label), (closing, y, text, frame, ""), (None,) * 5]
+            points += [(opening, y, text, frame), (closing, y, text, frame), (None,) * 4]
+            roomy = end - start >= LABELLED_SHARE * (self.axis.last - self.axis.first)
+            if roomy and (label := table.label(cells)):
+                labels.append((opening, y - LABEL_LIFT, inert(label)))
+        colour = {"color": COLOURS["own"]}
         if points:
-            xs, ys, texts, frames, labels = map(list, zip(*points, strict=True))
-            look = {
-                "mode": "lines+markers+text",
-                "text": labels,
-                "textposition": "top right",
-                "textfont": {"color": COLOURS["own"], "size": 11},
-                "line": {"color": COLOURS["own"], "width": 3},
-                "marker": {"color": COLOURS["own"], "size": 6},
-            }
-            self._add(table.title, xs, texts, frames, y=ys, **look)
+            xs, ys, texts, frames = map(list, zip(*points, strict=True))
+            look = {"line": colour | {"width": 3}, "marker": colour | {"size": 6}}
+            self._add(table.title, xs, texts, frames, y=ys, mode="lines+markers", **look)
+        if labels:
+            # A series of their own: plotly drops the labels of one with gaps when it redraws.
+            placed = dict(zip(("x", "y", "text"), map(list, zip(*labels, strict=True)), strict=True))
+            lettering = {"mode": "text", "textposition": "top right", "textfont": colour | {"size": 11}}
+            self.series.append({"name": "labels", "hoverinfo": "skip", **placed, **lettering})
 
     def add_frames(self, section: Section, evidence: Sequence[int]) -> None:
         frames, dissector = section.frames, section.audit.dissector

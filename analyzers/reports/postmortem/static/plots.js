@@ -1,9 +1,10 @@
 // Draws the plots, keeps their time axes together, and links their points to frames.
 (async () => {
   const PRINT_WIDTH = 680;
+  const DOUBLE_CLICK_MS = 300;
   const figures = JSON.parse(document.getElementById("figures").textContent);
   const plots = [...document.querySelectorAll(".plot")];
-  const config = { displayModeBar: false, doubleClick: false, showTips: false };
+  const config = { displayModeBar: false, doubleClick: false, doubleClickDelay: DOUBLE_CLICK_MS, showTips: false };
   const whole = [...figures.timeline.layout.xaxis.range];
 
   const zoom = (range, among = plots) => {
@@ -23,10 +24,18 @@
         zoom(plot.layout.xaxis.range, plots.filter((other) => other !== plot));
       }
     });
-    plot.on("plotly_doubleclick", () => zoom(whole));
-    plot.on("plotly_click", ({ points }) => {
+    // A click waits, since it may be the first half of a double-click.
+    let opening;
+    plot.on("plotly_click", ({ points, event }) => {
       const id = `frame-${points[0].customdata}`;
-      if (document.getElementById(id)) location.hash = id;
+      clearTimeout(opening);
+      if (event.detail < 2 && document.getElementById(id)) {
+        opening = setTimeout(() => (location.hash = id), DOUBLE_CLICK_MS);
+      }
+    });
+    plot.on("plotly_doubleclick", () => {
+      clearTimeout(opening);
+      zoom(whole);
     });
   }
 
