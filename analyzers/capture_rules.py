@@ -13,65 +13,85 @@ from dissectors.frames import Frames
 from dissectors.framing import Status
 
 NOISE = Rule(
-    "capture.noise", "warning", "capture",
+    "capture.noise",
+    "warning",
+    "capture",
     "Every byte belongs to a frame.",
     "Check biasing and termination, and that the sniffer's baud rate and parity match the line.",
     needs="bytes",
-)  # fmt: skip
+)
 TRUNCATED = Rule(
-    "capture.truncated", "warning", "capture",
+    "capture.truncated",
+    "warning",
+    "capture",
     "Frames and files are complete.",
     "Expected where a capture starts or stops; elsewhere the sniffer probably dropped bytes.",
     needs="bytes",
-)  # fmt: skip
+)
 GAP = Rule(
-    "capture.gap", "warning", "capture",
+    "capture.gap",
+    "warning",
+    "capture",
     "The sniffer missed nothing.",
     "Nothing is held against a device across the gap. Capture again on a less busy machine.",
     needs="bytes",
-)  # fmt: skip
+)
 CLOCK = Rule(
-    "capture.clock", "warning", "capture",
+    "capture.clock",
+    "warning",
+    "capture",
     "Time runs forwards.",
     "No interval is measured across the step. Keep the logging machine's clock from being set mid-capture.",
     needs="timestamps",
-)  # fmt: skip
+)
 UNREAD_LINE = Rule(
-    "capture.unread-line", "warning", "capture",
+    "capture.unread-line",
+    "warning",
+    "capture",
     "Every line of the log that looks like data was read.",
     "Mend the line, or describe the layout with line_pattern in --config.",
     needs="text log",
-)  # fmt: skip
+)
 LINE_ERROR = Rule(
-    "capture.line-error", "warning", "capture",
+    "capture.line-error",
+    "warning",
+    "capture",
     "The recorder saw no parity or framing error.",
     "Compare the recorder's baud rate, parity and polarity with the line's, then look for collisions.",
     needs="record of parity and framing errors",
-)  # fmt: skip
+)
 ECHO = Rule(
-    "capture.echo", "info", "capture",
+    "capture.echo",
+    "info",
+    "capture",
     "Says when the adapter heard its own transmissions.",
     "Nothing to do: the copies are left out of every rule.",
     needs="serial frames",
-)  # fmt: skip
+)
 NOTE = Rule(
-    "capture.note", "info", "capture",
+    "capture.note",
+    "info",
+    "capture",
     "Says what was assumed or skipped in reading the file.",
     "Nothing to do, unless the assumption is wrong.",
     needs="bytes",
-)  # fmt: skip
+)
 SECRETS_MISSING = Rule(
-    "secrets.missing", "warning", "secrets",
+    "secrets.missing",
+    "warning",
+    "secrets",
     "A secret was given for every encrypted link.",
     "Pass the secret that the finding names with --secrets.",
     needs="encrypted traffic",
-)  # fmt: skip
+)
 SECRETS_MISMATCH = Rule(
-    "secrets.mismatch", "warning", "secrets",
+    "secrets.mismatch",
+    "warning",
+    "secrets",
     "The secrets given open the link.",
     "Check that they belong to this pair of devices, and that the devices were not paired again since.",
     needs="encrypted traffic with a secret to try",
-)  # fmt: skip
+)
 
 _BY_KIND = {
     "truncated": TRUNCATED,

@@ -46,6 +46,14 @@ def _breach(findings: Sequence[Finding], names: Mapping[str, str]) -> Incident:
         summary += f" The rule was broken {plural(len(findings) - 1, 'more time')}."
     frames = first_and_last([finding.frame for finding in findings if finding.frame])
     return Incident(
-        "rule_broken", "error", first.time, last.time, tuple(frames), summary, None, None, first.blame,
+        "rule_broken",
+        "error",
+        first.time,
+        last.time,
+        tuple(frames),
+        summary,
+        None,
+        None,
+        first.blame,
         (first.rule.id,),
-    )  # fmt: skip
+    )

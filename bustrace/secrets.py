@@ -72,20 +72,25 @@ def _add_entries(secrets: Secrets, name: str, document: dict[str, Any]) -> None:
 def _rsa_key(name: str, content: bytes, passphrase: str | None, *, pem: bool) -> bytes:
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-    from cryptography.hazmat.primitives.serialization import pkcs12
 
     load: Callable[[bytes, bytes | None], object]
     load = serialization.load_pem_private_key if pem else serialization.load_der_private_key
     # A PKCS#12 file opens with its version, 3; a bare key with 0, or with the scheme that encrypts it.
     is_pkcs12 = not pem and b"\x02\x01\x03" in content[2:8]
     if is_pkcs12:
-        load = lambda data, password: pkcs12.load_key_and_certificates(data, password)[0]  # noqa: E731
+        load = _pkcs12_key
     key = _unlocked(name, lambda password: load(content, password), passphrase, may_be_locked=is_pkcs12)
     if not isinstance(key, RSAPrivateKey):
         raise InputError(f"{name} holds no RSA private key; give the TİM's or the TLS server's RSA key")
     return key.private_bytes(
         serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
+
+
+def _pkcs12_key(content: bytes, password: bytes | None) -> object:
+    from cryptography.hazmat.primitives.serialization import pkcs12
+
+    return pkcs12.load_key_and_certificates(content, password)[0]
 
 
 def _unlocked(

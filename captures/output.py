@@ -1,7 +1,6 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
-import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -36,7 +35,7 @@ def atomic_output(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _replacing(path: Path, mode: int) -> Iterator[BinaryIO]:
-    draft = path.with_name(f".bustrace-{secrets.token_hex(6)}.part")
+    draft = path.with_name(f".bustrace-{os.urandom(6).hex()}.part")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file

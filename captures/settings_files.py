@@ -39,7 +39,9 @@ def decode_settings(content: bytes) -> str:
         text = content.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
         text = content.decode("cp1254", errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    # Pasting from a ticket or a chat brings code fences and no-break spaces along.
+    return re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " ")
 
 
 def parse_toml(text: str, name: str, remedy: str) -> dict[str, Any]:

@@ -40,19 +40,26 @@ def crc16_spans(data: Bytes, start: Ints, length: Ints, initial: int = ARC) -> N
 
 
 def _crc16_block(data: Bytes, start: Ints, length: Ints, initial: int) -> NDArray[np.uint16]:
+    """The odd bytes one at a time, then the rest in eights: fetching is what takes the time."""
     data = np.ascontiguousarray(data)
-    words: NDArray[np.uint16] = np.ndarray((max(len(data) - 1, 0),), "<u2", buffer=data, strides=(1,))
+    eights: NDArray[np.uint64] = np.ndarray((max(len(data) - 7, 0),), "<u8", buffer=data, strides=(1,))
     # Longest first, so that the spans still running are always a prefix.
-    order = np.argsort((length >> 1).astype(np.uint16), kind="stable")[::-1]
+    order = np.argsort((length >> 3).astype(np.uint16), kind="stable")[::-1]
     at, length = start[order].astype(np.intp), length[order]
     crc = np.full(len(at), initial, dtype=np.uint16)
-    odd = np.flatnonzero(length & 1)
-    crc[odd] = (initial >> 8) ^ crc16_table(8)[data[at[odd]] ^ (initial & 0xFF)]
-    at[odd] += 1
-    word_steps = crc16_table(16)
-    for running in (len(at) - np.cumsum(np.bincount(length >> 1))[:-1]).tolist():
-        crc[:running] = word_steps.take(crc[:running] ^ words[at[:running]])
-        at[:running] += 2
+    odd, byte_steps, word_steps = length & 7, crc16_table(8), crc16_table(16)
+    rows = np.flatnonzero(odd)
+    for index in range(int(odd.max())):
+        rows = rows[odd[rows] > index]
+        register = crc[rows]
+        crc[rows] = (register >> 8) ^ byte_steps.take((register & 0xFF) ^ data.take(at[rows] + index))
+    at += odd
+    for running in (len(at) - np.cumsum(np.bincount(length >> 3))[:-1]).tolist():
+        register = crc[:running]
+        for words in eights[at[:running]].view("<u2").reshape(-1, 4).T:
+            register = word_steps.take(register ^ words)
+        crc[:running] = register
+        at[:running] += 8
     result = np.empty_like(crc)
     result[order] = crc
     return result

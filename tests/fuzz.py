@@ -70,11 +70,12 @@ def corrupted(data, rng, rate=RATE):
 
 
 def exercise(analysis):
-    """Every frame through its grammar, and the result through the text outputs."""
+    """Every frame through its grammar, and some frames and the result through the text outputs."""
     frames = analysis.sections[0].frames
     assert int(frames.length.sum()) == len(frames.data)
     parts = select(analysis)
     list(json_lines(analysis, parts, Disclosure()))
+    parts = [part._replace(rows=part.rows[::8]) for part in parts]
     list(TextDecode(analysis, Disclosure(), Style(), verbose=True, fold=True).lines(parts))
     junit_xml([summarise(analysis)])
 

@@ -15,35 +15,45 @@ from dissectors.fields import Node, header_columns
 from dissectors.frames import UNKNOWN
 
 LENGTH = Rule(
-    "asist.length", "error", "ASIST 1.1, 2",
+    "asist.length",
+    "error",
+    "ASIST 1.1, 2",
     "A packet is as long as it says, and as long as its command's layout and counts demand.",
     "Compare the sender's structure packing and protocol version with the command's table.",
     needs="packets with a layout",
-)  # fmt: skip
+)
 VALUE = Rule(
-    "asist.value", "error", "ASIST 2",
+    "asist.value",
+    "error",
+    "ASIST 2",
     "Every value lies in its stated range, and every date exists.",
     "Correct the value where it is entered, or the sender's field order if several are wrong.",
     needs="packets with parameters",
-)  # fmt: skip
+)
 DIRECTION = Rule(
-    "asist.direction", "error", "ASIST 2",
+    "asist.direction",
+    "error",
+    "ASIST 2",
     "Only the controller sends sensor data (12h) and announces a new signal plan (2Fh).",
     "Look for a client that sends back what it receives.",
     needs="12h or 2Fh",
-)  # fmt: skip
+)
 UNDEFINED = Rule(
-    "asist.undefined-command", "info", "ASIST 2",
+    "asist.undefined-command",
+    "info",
+    "ASIST 2",
     "Says when a code is not in the command table.",
     "Ask the vendor for a newer specification. The parameters are kept as bytes.",
     needs="packets",
-)  # fmt: skip
+)
 DIALECT = Rule(
-    "asist.dialect", "info", "ASIST 2",
+    "asist.dialect",
+    "info",
+    "ASIST 2",
     "Says when a device follows the second reading of a point that the specification leaves unclear.",
     "Nothing to do. To refuse a reading, pin the option that the finding names under [asist] in --config.",
     needs="packets",
-)  # fmt: skip
+)
 
 MOST_VALUES_TOLD = 3
 

@@ -18,29 +18,37 @@ from dissectors.asist.packet import PARAMETERS_AT
 from dissectors.frames import UNKNOWN
 
 NO_REPLY = Rule(
-    "asist.no-reply", "error", "ASIST 2",
+    "asist.no-reply",
+    "error",
+    "ASIST 2",
     "Every request gets a reply or an error ACK. The specification sets no time; we allow 10 s.",
     "Check the silent side's power and its network link. If it is only slow, raise timeout_s under [asist].",
     needs="request whose reply was due before the capture ended",
-)  # fmt: skip
+)
 UNEXPECTED_REPLY = Rule(
-    "asist.unexpected-reply", "error", "ASIST 2",
+    "asist.unexpected-reply",
+    "error",
+    "ASIST 2",
     "A reply repeats the code of a request that is still open.",
     "Look for a device that answers twice, with the wrong code, or on the wrong connection.",
     needs="replies",
-)  # fmt: skip
+)
 REPLY_MISMATCH = Rule(
-    "asist.reply-mismatch", "warning", "ASIST 2",
+    "asist.reply-mismatch",
+    "warning",
+    "ASIST 2",
     "A reply is about the subjunction, module or input type that was asked for.",
     "Do not trust the reply's data. Report the pair of packets to the controller's vendor.",
     needs="reply that repeats a parameter of its request",
-)  # fmt: skip
+)
 REFUSED = Rule(
-    "asist.error-ack", "warning", "ASIST 2, Error ACK Table",
+    "asist.error-ack",
+    "warning",
+    "ASIST 2, Error ACK Table",
     "No command is refused with an error ACK.",
     "Check the user's permissions and the parameters, and that a plan suits the output cards fitted.",
     needs="replies",
-)  # fmt: skip
+)
 
 NAMES = {"client": "client", "device": "controller"}
 _REPEATED = ("subjunction", "module_type", "module", "hardware_type", "fail_type")
@@ -237,9 +245,14 @@ class Dialogue:
             summary = f"{who} left {asked} without a reply in time, but went on talking."
             cause = "It was busy, or its software does not support the command."
         self.audit.incident(
-            "silence", "error", requests if back == UNKNOWN else [*requests, back], summary,
-            likely_cause=cause, blame=SENDERS[silent], explains=[NO_REPLY],
-        )  # fmt: skip
+            "silence",
+            "error",
+            requests if back == UNKNOWN else [*requests, back],
+            summary,
+            likely_cause=cause,
+            blame=SENDERS[silent],
+            explains=[NO_REPLY],
+        )
 
     def _check_refusals(self) -> None:
         traffic, audit = self.traffic, self.audit
@@ -260,9 +273,13 @@ class Dialogue:
             told += [plural(len(kinds) - 3, "other kind") + " of command"] if len(kinds) > 3 else []
             evidence = [each for row in rows for each in (int(traffic.partner[row]), row) if each != UNKNOWN]
             audit.incident(
-                "refused", "warning", evidence, f"The {NAMES[sender]} {host} refused {'; '.join(told)}.",
-                consequence="What was refused did not take effect.", explains=[REFUSED],
-            )  # fmt: skip
+                "refused",
+                "warning",
+                evidence,
+                f"The {NAMES[sender]} {host} refused {'; '.join(told)}.",
+                consequence="What was refused did not take effect.",
+                explains=[REFUSED],
+            )
 
     def _check_repeats(self, requests: Ints) -> None:
         traffic = self.traffic

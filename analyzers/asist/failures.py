@@ -14,11 +14,13 @@ from dissectors.asist.packet import PARAMETERS_AT
 from dissectors.asist.values import numbers_in
 
 FAILURE = Rule(
-    "asist.failure", "info", "ASIST 2.44, 2.45, 2.57-2.59",
+    "asist.failure",
+    "info",
+    "ASIST 2.44, 2.45, 2.57-2.59",
     "Says when the controller reports a failure of a lamp, a detector, a card or the mains.",
     "Send someone to the junction. The table `failures` has the details.",
     needs="failure reports",
-)  # fmt: skip
+)
 
 CAUSES = {
     "intergreen_too_short": "an intergreen time that was too short",

@@ -16,17 +16,21 @@ from dissectors.asist.dissector import CLIENT
 from dissectors.frames import UNKNOWN
 
 WRITE_DENIED = Rule(
-    "asist.write-denied", "error", "ASIST 2.26",
+    "asist.write-denied",
+    "error",
+    "ASIST 2.26",
     "The controller accepts no write after a login that gave no write permission.",
     "Report it to the vendor. Until it is mended, anyone who reaches the port can change the junction.",
     needs="write after a login",
-)  # fmt: skip
+)
 LOGIN_FAILED = Rule(
-    "asist.login-failed", "info", "ASIST 2.26",
+    "asist.login-failed",
+    "info",
+    "ASIST 2.26",
     "Says when the controller turned a login down.",
     "Check the user name and password. If nobody on site tried, find out who is at that address.",
     needs="answered login",
-)  # fmt: skip
+)
 
 _NOTABLE = {
     "reset_device": ("reset", "reset the controller {}"),
@@ -151,19 +155,25 @@ class Sessions:
             users = list(dict.fromkeys(filter(None, (traffic.values(row).get("user") for row in rows))))
             named = f", as {', '.join(users[:3])}{' and others' if users[3:] else ''}" if users else ""
             self.audit.incident(
-                "login_failed", "info", [*rows, int(traffic.partner[rows[-1]])],
+                "login_failed",
+                "info",
+                [*rows, int(traffic.partner[rows[-1]])],
                 f"The controller {controller} turned down {plural(len(rows), 'login')} from {client}{named}.",
-                likely_cause="The user name or the password was wrong.", explains=[LOGIN_FAILED],
-            )  # fmt: skip
+                likely_cause="The user name or the password was wrong.",
+                explains=[LOGIN_FAILED],
+            )
 
     def _tell_forced_writes(self) -> None:
         for login, rows in self._forced.items():
             first = rows[0]
             more = f" and {plural(len(rows) - 1, 'more write')}" if rows[1:] else ""
             self.audit.incident(
-                "write_without_permission", "error", [login, *rows],
+                "write_without_permission",
+                "error",
+                [login, *rows],
                 f"The controller {self.traffic.controller(first)} denied {self.authors[first]} "
                 f"write permission, and then accepted {self.traffic.title(first)}{more}.",
                 consequence="The controller was changed by someone who had no right to.",
-                blame="device", explains=[WRITE_DENIED],
-            )  # fmt: skip
+                blame="device",
+                explains=[WRITE_DENIED],
+            )

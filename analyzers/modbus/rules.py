@@ -17,28 +17,36 @@ from dissectors.modbus.grammar import BROADCAST, CRC_SIZE, SERVER, ExceptionCode
 from dissectors.modbus.shapes import HEADER_SIZE, READS, bytes_due
 
 CRC = Rule(
-    "modbus.crc", "error", "Modbus serial line 2.5.1.2",
+    "modbus.crc",
+    "error",
+    "Modbus serial line 2.5.1.2",
     "An RTU frame ends with the CRC-16 of all its other bytes, low byte first.",
     "Errors from both sides point at wiring, termination or interference; from one side, at that device.",
-)  # fmt: skip
+)
 NO_REPLY = Rule(
-    "modbus.no-reply", "error", "Modbus serial line 2.1",
+    "modbus.no-reply",
+    "error",
+    "Modbus serial line 2.1",
     "A server answers every intact request that is addressed to it alone.",
     "Check the unit's power, address and line settings, and that the client waits long enough.",
     needs="request whose outcome it shows",
-)  # fmt: skip
+)
 MISMATCH = Rule(
-    "modbus.mismatch", "error", "Modbus application protocol 4.1, 6",
+    "modbus.mismatch",
+    "error",
+    "Modbus application protocol 4.1, 6",
     "A reply has its request's unit, function and transaction ID, and the data that was asked for.",
     "Look for two servers with one address, a second client, or a gateway that mixes up its replies.",
     needs="intact request with its reply",
-)  # fmt: skip
+)
 EXCEPTION = Rule(
-    "modbus.exception", "warning", "Modbus application protocol 7",
+    "modbus.exception",
+    "warning",
+    "Modbus application protocol 7",
     "A server carries out each request.",
     "Compare the request with the device's register map; addresses on the wire count from 0.",
     needs="reply",
-)  # fmt: skip
+)
 
 _REASONS = {int(code): spoken(code.name) for code in ExceptionCode}
 

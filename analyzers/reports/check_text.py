@@ -54,6 +54,7 @@ def most_telling(incidents: list[Summary], most: int) -> list[Summary]:
                 incident["severity"] == "info",
                 seen[incident["kind"]],
                 SEVERITIES.index(incident["severity"]),
+                not incident["consequence"],
                 index,
             )
         )

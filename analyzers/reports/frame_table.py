@@ -1,7 +1,9 @@
 """The frame table in Arrow, and as CSV and Parquet."""
 
 import json
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,6 +19,7 @@ from dissectors.fields import Disclosure
 from dissectors.frames import UNKNOWN
 
 PARQUET_FORMAT_VERSION = 1
+CSV_THREADS = 2
 _HEX_PAIRS = as_bytes(bytes(range(256)).hex().encode()).view(np.uint16)
 
 
@@ -26,8 +29,8 @@ def frame_batches(
     """Tables of one schema, in frame order; at least one. With `fields`, the messages come as JSON too."""
     numbers = [part.section.frames.number[part.rows] for part in parts]
     last = max((int(each[-1]) for each in numbers if len(each)), default=0)
-    for first in range(0, last + 1, 2 * BLOCK):
-        bounds = np.array([first, first + 2 * BLOCK], dtype=np.int32)
+    for first in range(0, last + 1, BLOCK):
+        bounds = np.array([first, first + BLOCK], dtype=np.int32)
         pieces = [
             Part(part.section, part.rows[slice(*each.searchsorted(bounds))])
             for part, each in zip(parts, numbers, strict=True)
@@ -99,13 +102,35 @@ def write_parquet(file: BinaryIO, batches: Iterator[Any]) -> None:
 
 
 def write_csv(file: BinaryIO, batches: Iterator[Any]) -> None:
+    """Arrow formats without the interpreter's lock, so it does that while the next batch is built."""
+    with ThreadPoolExecutor(CSV_THREADS) as pool:
+        pending: deque[Future[Any]] = deque()
+        for index, batch in enumerate(batches):
+            pending.append(pool.submit(_as_csv, batch, index == 0))
+            if len(pending) > CSV_THREADS:
+                file.write(pending.popleft().result())
+        for future in pending:
+            file.write(future.result())
+
+
+def _as_csv(batch: Any, header: bool) -> Any:
     from pyarrow import csv
 
-    for index, batch in enumerate(batches):
-        columns = {name: _for_csv(name, batch[name].combine_chunks()) for name in batch.column_names}
-        buffer = pa.BufferOutputStream()
-        csv.write_csv(pa.table(columns), buffer, csv.WriteOptions(include_header=index == 0, batch_size=8192))
-        file.write(buffer.getvalue())
+    columns = {name: _for_csv(name, batch[name].combine_chunks()) for name in batch.column_names}
+    texts = (
+        text
+        for each in columns.values()
+        if pa.types.is_dictionary(each.type)
+        for text in each.dictionary.to_pylist()
+    )
+    # Quoting is slow, and only names from outside can need it.
+    plain = "fields" not in columns and not any(set(text) & set(',;"') for text in texts)
+    options = csv.WriteOptions(
+        include_header=header, batch_size=4096, quoting_style="none" if plain else "needed"
+    )
+    buffer = pa.BufferOutputStream()
+    csv.write_csv(pa.table(columns), buffer, options)
+    return buffer.getvalue()
 
 
 def _for_csv(name: str, array: Any) -> Any:

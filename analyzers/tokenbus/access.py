@@ -12,17 +12,21 @@ from dissectors.frames import UNKNOWN
 from dissectors.tokenbus.dissector import SENDERS
 
 TOKEN_HOLDER = Rule(
-    "tokenbus.token-holder", "error", "Token bus 6",
+    "tokenbus.token-holder",
+    "error",
+    "Token bus 6",
     "Only the station that holds the token sends packets.",
     "Look for a station that restarted with a token of its own, or for two stations with one address.",
     needs="packet after an acknowledged token",
-)  # fmt: skip
+)
 TIMEOUT = Rule(
-    "tokenbus.timeout", "error", "Token bus 6.2",
+    "tokenbus.timeout",
+    "error",
+    "Token bus 6.2",
     "A reply begins within the site's timeout.",
     "Look for work that holds up the station's main loop, which handles one byte on each pass.",
     needs="packet with its reply",
-)  # fmt: skip
+)
 
 
 def check_token(audit: Audit, bus: Bus) -> None:

@@ -15,41 +15,53 @@ from dissectors.frames import UNKNOWN
 from dissectors.tokenbus.grammar import BODY, RESIDUES, WHOLE_PACKET, residue
 
 CHECKSUM = Rule(
-    "tokenbus.checksum", "error", "Token bus 6, figure 6.3",
+    "tokenbus.checksum",
+    "error",
+    "Token bus 6, figure 6.3",
     "A packet's check is the XOR of its destination, source, command, count and parameters.",
     "Errors from several stations point at wiring, termination or collisions; from one, at that station.",
     needs="packet",
-)  # fmt: skip
+)
 FALSE_ACK = Rule(
-    "tokenbus.false-ack", "error", "Token bus 6.2, figure 6.4",
+    "tokenbus.false-ack",
+    "error",
+    "Token bus 6.2, figure 6.4",
     "A damaged packet is answered with NAK, never with ACK.",
     "Make the station compare the check. If only the sniffer sees damage, move the tap nearer to it.",
     needs="reply to a damaged packet",
-)  # fmt: skip
+)
 RESEND = Rule(
-    "tokenbus.resend", "error", "Token bus 6.2, figure 6.3",
+    "tokenbus.resend",
+    "error",
+    "Token bus 6.2, figure 6.3",
     "After a NAK the source sends the same packet again.",
     "Make the source keep each packet until its ACK.",
     needs="packet after a NAK",
-)  # fmt: skip
+)
 NO_REPLY = Rule(
-    "tokenbus.no-reply", "error", "Token bus 6.2, figure 6.4",
+    "tokenbus.no-reply",
+    "error",
+    "Token bus 6.2, figure 6.4",
     "The destination answers every packet with ACK or NAK.",
     "Check that the station is powered, has this address, and turns its RS-485 driver round in time.",
     needs="intact packet to which a reply was due",
-)  # fmt: skip
+)
 NAK = Rule(
-    "tokenbus.nak", "warning", "Token bus 6.2, figure 6.4",
+    "tokenbus.nak",
+    "warning",
+    "Token bus 6.2, figure 6.4",
     "The destination accepts each packet.",
     "If the packet was intact at the sniffer, look at the line near the destination.",
     needs="reply",
-)  # fmt: skip
+)
 DIALECT = Rule(
-    "tokenbus.dialect", "info", "Token bus 6",
+    "tokenbus.dialect",
+    "info",
+    "Token bus 6",
     "Says when the check covers SYN SYN STX too, as the prose has it and the flowcharts do not.",
     "Nothing to do while all stations agree. --config can pin a reading.",
     needs="intact packet",
-)  # fmt: skip
+)
 
 # From this many, NAKs or checks of the other dialect are a habit rather than an accident.
 HABIT = 3

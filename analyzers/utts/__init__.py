@@ -52,7 +52,7 @@ def analyze(audit: Audit) -> None:
         channel.settle()
         stations.setdefault(channel.station, []).append(channel)
     requests: dict[Channel, list[dialogue.Request]] = {}
-    restarts = {each.frame or 0 for each in audit.findings if each.rule is link_ids.RESTART}
+    restarts = {each.frames[-1]: each for each in audit.incidents if each.kind == "restart"}
     for station in stations.values():
         forecourt, silences = fuelling.Forecourt(audit), []
         for channel, resumed in zip(station, _resumptions(station), strict=True):

@@ -6,42 +6,52 @@ from typing import Any, NamedTuple
 
 from analyzers.audit import Audit
 from analyzers.rules import Rule
-from dissectors.fields import Invalid, Node
+from dissectors.fields import Node
 from dissectors.frames import UNKNOWN
 from dissectors.utts.link import SENDERS
 from dissectors.utts.messages import IN_REPLY_TO, MAX_DATA, MESSAGE_HEADER_SIZE, SPECS, Code, message_name
 from dissectors.utts.tlv import Values
 
 MISSING_TAG = Rule(
-    "utts.message.missing-tag", "error", "UTTS 5, 6.3",
+    "utts.message.missing-tag",
+    "error",
+    "UTTS 5, 6.3",
     "A message has its mandatory tags, and its conditional ones when the condition holds.",
     "Add the tag; the receiver may answer NACK 1 without it.",
     needs="readable message",
-)  # fmt: skip
+)
 VALUE = Rule(
-    "utts.message.value", "error", "UTTS 5, 6.3",
+    "utts.message.value",
+    "error",
+    "UTTS 5, 6.3",
     "Each value has the length, alphabet and range of its table, and agrees with the others.",
     "Correct the value; the receiver may answer NACK 2.",
     needs="readable message",
-)  # fmt: skip
+)
 TLV = Rule(
-    "utts.message.tlv", "error", "UTTS 4.1",
+    "utts.message.tlv",
+    "error",
+    "UTTS 4.1",
     "The data field is a run of whole TLVs, with lengths in one of the three forms.",
     "Lengths from 128 take the form 81 xx, and from 256 the form 82 xx xx.",
     needs="readable message",
-)  # fmt: skip
+)
 SIZE = Rule(
-    "utts.message.size", "error", "UTTS 4.2",
+    "utts.message.size",
+    "error",
+    "UTTS 4.2",
     f"A data field has at most {MAX_DATA} bytes.",
     "Send less; the receiver's buffer need not be larger.",
     needs="readable message",
-)  # fmt: skip
+)
 UNKNOWN_PART = Rule(
-    "utts.message.unknown", "info", "UTTS 4, 4.1",
+    "utts.message.unknown",
+    "info",
+    "UTTS 4, 4.1",
     "Says when a tag or a message type is not in the specification.",
     "Nothing to do: receivers ignore these. The bytes are shown in the decode.",
     needs="readable message",
-)  # fmt: skip
+)
 
 
 @dataclass(eq=False)
@@ -102,9 +112,8 @@ class BodyReader:
                 problems.append((UNKNOWN_PART, f"{name} has the unknown tag {node.name[4:].upper()}h"))
             elif node.problem:
                 problems.append((VALUE, f"{name}: {item.tag} {_quoted(node)} {node.problem}"))
-            values.update(
-                {key: value for key, value in item.values.items() if not isinstance(value, Invalid)}
-            )
+            if not node.problem:
+                values.update(item.values)
         if (size := len(data) + 4 * referring) > MAX_DATA:
             problems.append((SIZE, f"{name} has {size} bytes of data; the limit is {MAX_DATA}"))
         if rest:

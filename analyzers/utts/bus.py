@@ -9,11 +9,13 @@ from captures.arrays import Flags, Ints, changes, shifted
 from dissectors.utts.link import OKC, OVERHEAD, TIM, Opcode
 
 ADDRESS = Rule(
-    "utts.link.address", "error", "UTTS 3.2.5.3",
+    "utts.link.address",
+    "error",
+    "UTTS 3.2.5.3",
     "A reply carries the address of its request.",
     "Check the address that the TİM is configured with.",
     needs="request with its reply",
-)  # fmt: skip
+)
 
 
 class Bus:

@@ -9,11 +9,13 @@ from dissectors.utts.link import SENDERS
 from dissectors.utts.messages import Code
 
 SEQUENCE = Rule(
-    "utts.message.sequence", "error", "UTTS 4.1, 4.2",
+    "utts.message.sequence",
+    "error",
+    "UTTS 4.1, 4.2",
     "Each side numbers its messages consecutively; a resend may keep its number.",
     "Take one number from a single counter for every message sent.",
     needs="run of readable messages from one side",
-)  # fmt: skip
+)
 
 # A counter may start afresh with a pairing, or with the first message under its keys.
 MAY_RESTART = (Code.init_request, Code.init_reply, Code.close_request, Code.close_reply)

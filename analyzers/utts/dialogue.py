@@ -16,35 +16,45 @@ from dissectors.utts.link import OKC, SENDERS
 from dissectors.utts.messages import ALL_NOZZLES, PAIRING_STEPS, SPECS, Code
 
 DIRECTION = Rule(
-    "utts.message.direction", "error", "UTTS 3",
+    "utts.message.direction",
+    "error",
+    "UTTS 3",
     "Each message comes from the side that the message list gives it to.",
     "Check the sender's message type constants.",
     needs="readable message",
-)  # fmt: skip
+)
 UNANSWERED = Rule(
-    "utts.message.unanswered", "error", "UTTS 4",
+    "utts.message.unanswered",
+    "error",
+    "UTTS 4",
     "Every request gets its answer, an ACK or a NACK within 1 s.",
     "A link ACK is not enough: the application must answer too, naming the request in tag 60h.",
     needs="readable request",
-)  # fmt: skip
+)
 RETRY = Rule(
-    "utts.message.retry", "error", "UTTS 4, 5.1.1",
+    "utts.message.retry",
+    "error",
+    "UTTS 4, 5.1.1",
     "An unanswered message is resent after 1 s, three times at most; a report, without limit.",
     "Check the sender's resend timer and count.",
     needs="resent message",
-)  # fmt: skip
+)
 ABANDONED = Rule(
-    "utts.message.abandoned", "warning", "UTTS 4, 5.1.1, 5.2.4",
+    "utts.message.abandoned",
+    "warning",
+    "UTTS 4, 5.1.1, 5.2.4",
     "A message that wants an ACK is not given up before its third resend; a report, never.",
     "Keep the message and resend it until it is acknowledged or the resends are used up.",
     needs="message that never got its ACK",
-)  # fmt: skip
+)
 NACK = Rule(
-    "utts.message.nack", "warning", "UTTS 5.3.2",
+    "utts.message.nack",
+    "warning",
+    "UTTS 5.3.2",
     "No message is refused, and no error reported.",
     "The error code and description say what the receiver objected to.",
     needs="readable message",
-)  # fmt: skip
+)
 
 ANSWER_TO = {int(code): int(spec.answer) for code, spec in SPECS.items() if spec.answer}
 SENDER_OF = {int(code): spec.sender for code, spec in SPECS.items()}
@@ -68,6 +78,7 @@ class Request:
     # The row of a newer vehicle_data for the nozzle, which cancels it.
     superseded: int | None = None
     outcome: Outcome = Outcome.UNKNOWN
+    prompt: bool = False  # answered in time, and never resent
 
 
 def pair_messages(audit: Audit, channel: Channel) -> list[Request]:
@@ -151,12 +162,12 @@ class AnswerCheck:
             [each.answer.row if each.answer else each.first.row for each in requests], dtype=np.int64
         )
         prompt = (frames.start_time[answered] - frames.end_time[asked] <= self.limit).tolist()
-        silences, in_time = sorted(silences), 0
+        silences, in_time, outcomes = sorted(silences), 0, (Outcome.ANSWERED, Outcome.REFUSED)
         for request, quick in zip(requests, prompt, strict=True):
             if request.answer:
-                request.outcome = Outcome.REFUSED if request.answer.code == _NACK else Outcome.ANSWERED
+                request.outcome = outcomes[request.answer.code == _NACK]
                 if quick and not request.resends:
-                    in_time += 1
+                    request.prompt, in_time = True, in_time + 1
                     continue
             self._check_resends(request)
             row = request.first.row
@@ -266,9 +277,8 @@ class AnswerCheck:
 
 
 def record_exchanges(audit: Audit, requests: list[Request]) -> None:
-    rows = [
-        (each.first.row, each.answer.row if each.answer else UNKNOWN, len(each.resends), each.outcome)
-        for each in requests
-    ]
-    rows.sort()
-    audit.exchanges = Exchanges(*np.array(rows, dtype=np.int64).reshape(-1, 4).T)
+    asked = np.array([each.first.row for each in requests], dtype=np.int64)
+    answered = [each.answer.row if each.answer else UNKNOWN for each in requests]
+    columns = asked, answered, [len(each.resends) for each in requests], [each.outcome for each in requests]
+    order = np.argsort(asked)
+    audit.exchanges = Exchanges(*(np.fromiter(each, np.int64, len(asked))[order] for each in columns))

@@ -16,34 +16,42 @@ from analyzers.utts.keys import Candidate, Pairing, export_keys, find_pairings, 
 from analyzers.wording import plural
 from captures.arrays import Ints
 from dissectors.checksums import crc16
-from dissectors.framing import Status
+from dissectors.frames import UNKNOWN
 from dissectors.utts.link import HEADER_SIZE, OKC, OVERHEAD, SENDERS, TIM, Opcode
 from dissectors.utts.messages import MESSAGE_OVERHEAD, SPECS
 
 CRC = Rule(
-    "utts.message.crc", "error", "UTTS 4.2",
+    "utts.message.crc",
+    "error",
+    "UTTS 4.2",
     "A message's CRC-16/ARC covers STX to the end of its data.",
     "The frame around it arrived intact, so the sender built it wrongly.",
     needs="readable message",
-)  # fmt: skip
+)
 FORMAT = Rule(
-    "utts.message.format", "error", "UTTS 4.2, 4.3",
+    "utts.message.format",
+    "error",
+    "UTTS 4.2, 4.3",
     "A data frame holds one STX..ETX message, padded by PKCS#7 if encrypted.",
     "Check the sender's length field, its padding, and that it resets the IV.",
     needs="readable message on RS-485",
-)  # fmt: skip
+)
 ENCRYPTION = Rule(
-    "utts.message.encryption", "error", "UTTS 3, 6.2",
+    "utts.message.encryption",
+    "error",
+    "UTTS 3, 6.2",
     "Init and key messages go in clear under opcode 02h; the others go encrypted under 03h.",
     "Send the message under the other opcode.",
     needs="readable message on RS-485",
-)  # fmt: skip
+)
 DIALECT = Rule(
-    "utts.pairing.dialect", "info", "UTTS 4.3, 6.3",
+    "utts.pairing.dialect",
+    "info",
+    "UTTS 4.3, 6.3",
     "Says which reading the devices take where the specification leaves the cryptography open.",
     "Nothing to do while both devices agree. --config can pin a reading.",
     needs="decrypted message",
-)  # fmt: skip
+)
 
 
 class Opener:
@@ -206,7 +214,7 @@ def read_connections(audit: Audit) -> list[Channel]:
     rows, doubt = frames.conversation(smallest_frame=MESSAGE_OVERHEAD)
     audit.count(CRC, len(rows))
     bounds = frames.link[rows].searchsorted(np.arange(len(frames.links) + 1)).tolist()
-    channels = []
+    channels, data = [], frames.data.tobytes()
     for index, link in enumerate(frames.links):
         own = rows[bounds[index] : bounds[index + 1]]
         channel = Channel(
@@ -214,14 +222,14 @@ def read_connections(audit: Audit) -> list[Channel]:
         )
         if link.connection and link.connection.opened is not None:
             channel.connects += own[:1].tolist()
-        for row, sender, status in zip(
-            own.tolist(), frames.sender[own].tolist(), frames.status[own].tolist(), strict=True
-        ):
-            if status == Status.OK and sender in (OKC, TIM):
-                channel.messages.append(reader.read(row, sender, frames.raw(row), True))
+        start = frames.offset[own]
+        columns = own, frames.sender[own], frames.intact[own], start, start + frames.length[own]
+        for row, sender, intact, begin, end in zip(*(each.tolist() for each in columns), strict=True):
+            if intact and sender != UNKNOWN:
+                channel.messages.append(reader.read(row, sender, data[begin:end], True))
             else:
                 channel.losses.append(row)
-                if status != Status.OK:
-                    audit.flag(CRC, row, describe_crc(frames.raw(row)), blame=audit.sender(row))
+                if not intact:
+                    audit.flag(CRC, row, describe_crc(data[begin:end]), blame=audit.sender(row))
         channels.append(channel)
     return channels

@@ -15,47 +15,61 @@ from dissectors.utts.messages import Code
 from dissectors.utts.tlv import Values
 
 MISMATCH = Rule(
-    "utts.fuelling.mismatch", "error", "UTTS 5.2.4",
+    "utts.fuelling.mismatch",
+    "error",
+    "UTTS 5.2.4",
     "A report repeats the plate, product, authorisation, reference and owner of its vehicle data.",
     "Copy these values from the nozzle's vehicle data (61h) unchanged.",
     needs="report together with its vehicle data",
-)  # fmt: skip
+)
 UNREPORTED = Rule(
-    "utts.fuelling.unreported", "warning", "UTTS 5.2.4",
+    "utts.fuelling.unreported",
+    "warning",
+    "UTTS 5.2.4",
     "A report follows within 60 s of a fuelling's end.",
     "Look for the sale in the ÖKC's journal. If no fuel was drawn, no report is due.",
     needs="end of a fuelling with the time after it",
-)  # fmt: skip
+)
 REFUSED_SALE = Rule(
-    "utts.fuelling.after-refusal", "error", "UTTS 5.1.1",
+    "utts.fuelling.after-refusal",
+    "error",
+    "UTTS 5.1.1",
     "No sale is made to a vehicle that was refused.",
     "On connection state 3 the ÖKC must show the reason and keep the pump off.",
     needs="refused vehicle",
-)  # fmt: skip
+)
 DUPLICATE = Rule(
-    "utts.fuelling.duplicate", "warning", "UTTS 5.2.4",
+    "utts.fuelling.duplicate",
+    "warning",
+    "UTTS 5.2.4",
     "A report is not sent again once it has been acknowledged.",
     "Drop the stored report when its ACK arrives, or the sale may be counted twice.",
     needs="readable report",
-)  # fmt: skip
+)
 STATE = Rule(
-    "utts.fuelling.state", "warning", "UTTS 5.1.1",
+    "utts.fuelling.state",
+    "warning",
+    "UTTS 5.1.1",
     "'Still connected' names the vehicle that was connected before.",
     "Announce another vehicle with state 1, so that the ÖKC stops the pump.",
     needs="fuelling with vehicle data sent twice",
-)  # fmt: skip
+)
 REFRESH = Rule(
-    "utts.fuelling.refresh", "warning", "UTTS 5.2.1",
+    "utts.fuelling.refresh",
+    "warning",
+    "UTTS 5.2.1",
     "While a nozzle is fuelling, its vehicle data is asked for again at most twice the period apart.",
     "Send 71h regularly; if the period is not 60 s, give refresh_s in --config.",
     needs="fuelling with vehicle data sent twice",
-)  # fmt: skip
+)
 STORAGE_FULL = Rule(
-    "utts.fuelling.storage-full", "error", "UTTS 5.1.2",
+    "utts.fuelling.storage-full",
+    "error",
+    "UTTS 5.1.2",
     "A TİM whose offline storage is full authorises no new offline fuelling.",
     "Refuse the vehicle with state 3 until the stored sales are uploaded.",
     needs="offline fuelling between two status replies",
-)  # fmt: skip
+)
 
 COMPARED = ("plate", "product", "authorisation", "reference", "owner")
 # How many of a nozzle's fuellings may be awaiting their reports.

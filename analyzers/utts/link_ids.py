@@ -13,33 +13,43 @@ from captures.model import MILLISECOND, SECOND
 from dissectors.utts.link import OKC, SENDERS, TIM, next_id
 
 SEQUENCE = Rule(
-    "utts.link.sequence", "error", "UTTS 3.2.5.3",
+    "utts.link.sequence",
+    "error",
+    "UTTS 3.2.5.3",
     "Each side steps its own ID on every frame, resends included, from FFh to 01h.",
     "Step the ID where the frame is sent, and skip 00h.",
-)  # fmt: skip
+)
 ECHO = Rule(
-    "utts.link.echo", "error", "UTTS 3.2.5.3",
+    "utts.link.echo",
+    "error",
+    "UTTS 3.2.5.3",
     "Each frame repeats the ID of the other side's last frame.",
     "Copy the ID from the frame just received.",
     needs="frame that responds to another",
-)  # fmt: skip
+)
 NO_REPLY = Rule(
-    "utts.link.no-reply", "error", "UTTS 3.2.1, 3.2.3",
+    "utts.link.no-reply",
+    "error",
+    "UTTS 3.2.1, 3.2.3",
     "The TİM replies to every request.",
     "Check the TİM's power, address and receiver, and whether it was restarting.",
     needs="request followed by another frame",
-)  # fmt: skip
+)
 REPLY_MISSED = Rule(
-    "utts.link.reply-missed", "info", "UTTS 3.2.5.3",
+    "utts.link.reply-missed",
+    "info",
+    "UTTS 3.2.5.3",
     "Says when the ÖKC did not take a reply that the sniffer saw.",
     "If it recurs, look at the signal at the ÖKC's end of the line.",
     needs="request after a reply",
-)  # fmt: skip
+)
 RESTART = Rule(
-    "utts.link.restart", "info", "UTTS 3.2.5.3",
+    "utts.link.restart",
+    "info",
+    "UTTS 3.2.5.3",
     "Says when a side's IDs start afresh.",
     "If nobody restarted the device, check its power supply and watchdog.",
-)  # fmt: skip
+)
 
 # More gaps than this share of the frames, and the capture proves too little.
 TOO_MANY_GAPS = 0.25

@@ -14,43 +14,57 @@ from dissectors.checksums import MODBUS, crc16
 from dissectors.utts.link import FROM_OKC, OKC, OVERHEAD, SENDERS, TIM, Opcode
 
 CRC = Rule(
-    "utts.link.crc", "error", "UTTS 3.2.5.2",
+    "utts.link.crc",
+    "error",
+    "UTTS 3.2.5.2",
     "A frame's CRC-16/ARC covers ADDR to DATA, and goes low byte first.",
     "Errors from both sides point at wiring, termination or interference; from one side, at that device.",
-)  # fmt: skip
+)
 FLOW = Rule(
-    "utts.link.flow", "error", "UTTS 3.2.4, 3.2.6",
+    "utts.link.flow",
+    "error",
+    "UTTS 3.2.4, 3.2.6",
     "Each opcode comes from a side that may send it, at a point where it may.",
     "Follow the sequence table: POLL gets EOT or data, and data gets ACK or NACK.",
-)  # fmt: skip
+)
 LENGTH = Rule(
-    "utts.link.length", "error", "UTTS 3.2.6",
+    "utts.link.length",
+    "error",
+    "UTTS 3.2.6",
     "POLL, EOT and ACK are empty, NACK has one byte, and encrypted data fills whole 16-byte blocks.",
     "Correct the length; the TİM may answer NACK 02h.",
-)  # fmt: skip
+)
 RESERVED_BITS = Rule(
-    "utts.link.reserved-bits", "warning", "UTTS 3.2.5.3",
+    "utts.link.reserved-bits",
+    "warning",
+    "UTTS 3.2.5.3",
     "The direction byte's seven reserved bits are clear.",
     "Send 80h or 00h: a later version may give the bits a meaning.",
-)  # fmt: skip
+)
 REPLY_TIME = Rule(
-    "utts.link.reply-time", "error", "UTTS 3.2.3",
+    "utts.link.reply-time",
+    "error",
+    "UTTS 3.2.3",
     "The TİM begins its reply within 200 ms.",
     "Look for work that blocks the TİM's serial task, such as flash writes or calls to the data centre.",
     needs="request with its reply",
-)  # fmt: skip
+)
 REQUEST_GAP = Rule(
-    "utts.link.request-gap", "error", "UTTS 3.2.3",
+    "utts.link.request-gap",
+    "error",
+    "UTTS 3.2.3",
     "The ÖKC leaves 30 ms between a reply and its next request.",
     "Start the ÖKC's delay at the reply's last byte.",
     needs="request after a reply",
-)  # fmt: skip
+)
 NACK = Rule(
-    "utts.link.nack", "warning", "UTTS 3.2.6.6",
+    "utts.link.nack",
+    "warning",
+    "UTTS 3.2.6.6",
     "The TİM accepts each frame.",
     "The reason says what the TİM saw; compare it with the request just before.",
     needs="reply",
-)  # fmt: skip
+)
 
 MAY_SEND = {
     OKC: (Opcode.poll, Opcode.ack, Opcode.pairing, Opcode.data),

@@ -1,6 +1,7 @@
 """Telling a silence as the forecourt lived it."""
 
 from analyzers.audit import Audit
+from analyzers.rules import Incident
 from analyzers.utts.dialogue import UNANSWERED
 from analyzers.utts.fuelling import Forecourt
 from analyzers.utts.link_ids import NO_REPLY
@@ -10,8 +11,8 @@ from captures.model import SECOND
 from dissectors.utts.link import TIM
 
 
-def tell_silence(audit: Audit, silence: Silence, forecourt: Forecourt, restarts: set[int]) -> None:
-    """`restarts` holds the frame numbers at which a device started afresh."""
+def tell_silence(audit: Audit, silence: Silence, forecourt: Forecourt, restarts: dict[int, Incident]) -> None:
+    """`restarts` has those incidents by their last frame. One that ends the silence is told with it."""
     channel, first = silence.channel, silence.unanswered[0]
     index = int(channel.rows.searchsorted(channel.rows.dtype.type(silence.ended)))
     following = silence.ended, *channel.rows[index : index + 2].tolist()
@@ -25,7 +26,8 @@ def tell_silence(audit: Audit, silence: Silence, forecourt: Forecourt, restarts:
     asked = plural(len(silence.unanswered), "request" if silence.on_link else "status request")
     limit = duration(round(audit.options.silence_s * SECOND))
     if back and audit.number(back) in restarts:
-        cause = "The TİM restarted: its link ID began again from 01h when it came back."
+        audit.incidents.remove(restarts.pop(audit.number(back)))
+        cause = "The TİM restarted, by power loss or watchdog: it came back with link ID 01h."
     elif silence.on_link:
         cause = "The TİM lost power or hung, or the cable to it was broken: it did not even answer polls."
     elif channel.address is None:

@@ -2,6 +2,7 @@
 
 import base64
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Sequence
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -16,35 +17,45 @@ from dissectors.utts.link import SENDERS
 from dissectors.utts.messages import PAIRING_STEPS, Code, message_name
 
 ORDER = Rule(
-    "utts.pairing.order", "error", "UTTS 6.1",
+    "utts.pairing.order",
+    "error",
+    "UTTS 6.1",
     "Pairing runs init, key, close, each request followed by its reply.",
     "After any failure, begin again with the init request.",
     needs="pairing",
-)  # fmt: skip
+)
 SERIAL = Rule(
-    "utts.pairing.serial", "error", "UTTS 6.3",
+    "utts.pairing.serial",
+    "error",
+    "UTTS 6.3",
     "Both serial numbers stay the same through a pairing, and after it.",
     "Compare the serial number configured on each device with the other's own.",
     needs="serial number given twice",
-)  # fmt: skip
+)
 RANDOM = Rule(
-    "utts.pairing.random", "error", "UTTS 6.3.4",
+    "utts.pairing.random",
+    "error",
+    "UTTS 6.3.4",
     "The key reply returns the ÖKC's random.",
     "Encrypt the ÖKC's random, then the TİM's, under the master key.",
     needs="pairing opened with the TİM's RSA key",
-)  # fmt: skip
+)
 PUBLIC_KEY = Rule(
-    "utts.pairing.public-key", "error", "UTTS 6.3.2",
+    "utts.pairing.public-key",
+    "error",
+    "UTTS 6.3.2",
     "The init reply holds a 2048-bit RSA public key in Base64 DER.",
     "Send the key that was issued for this TİM, without PEM's header lines.",
     needs="init reply",
-)  # fmt: skip
+)
 EARLY_DATA = Rule(
-    "utts.pairing.early-data", "error", "UTTS 3.2.6.2, 6.3.7",
+    "utts.pairing.early-data",
+    "error",
+    "UTTS 3.2.6.2, 6.3.7",
     "No data message is sent between the key reply and the close reply.",
     "Hold other messages until the pairing has closed.",
     needs="pairing whose close could be read",
-)  # fmt: skip
+)
 
 STEP_OF = {int(code): step for step, code in enumerate(PAIRING_STEPS)}
 KEYED, CLOSED = STEP_OF[Code.key_reply], STEP_OF[Code.close_reply]
@@ -63,10 +74,10 @@ def check_pairing(audit: Audit, channel: Channel, pairings: Sequence[Pairing]) -
 def _check_steps(audit: Audit, channel: Channel) -> None:
     last: Message | None = None  # the latest step, while what came since is known
     begun: int | None = None
-    faulted = False
+    faulted, closing = False, int(Code.close_reply)
     for message in channel.messages:
         step = STEP_OF.get(message.code)
-        if step is None and last is None:
+        if step is None and (last is None or last.code == closing):
             continue
         if last and not channel.whole(last.row, message.row):
             last = None
@@ -146,28 +157,36 @@ def _check_public_key(audit: Audit, message: Message) -> None:
 
 
 def _check_serials(audit: Audit, channel: Channel) -> None:
+    uses = Counter(message.body for message in channel.messages)
+    given = [
+        (name, body.values[name], count)
+        for body, count in uses.items()
+        for name in SERIALS
+        if name in body.values
+    ]
+    distinct = {(name, serial) for name, serial, _ in given}
+    audit.count(SERIAL, sum(count for _, _, count in given) - len({name for name, _ in distinct}))
+    if len(distinct) > len({name for name, _ in distinct}):
+        _find_changed_serials(audit, channel)
+
+
+def _find_changed_serials(audit: Audit, channel: Channel) -> None:
     known: dict[str, tuple[str, int]] = {}
     told: set[str] = set()
-    compared = 0
     for message in channel.messages:
         values = message.body.values
-        if message.code == _INIT_REQUEST:
+        if message.code == Code.init_request:
             known.clear()
         for name in SERIALS:
             if name in values:
                 serial = values[name]
                 earlier, row = known.get(name) or (serial, None)
-                compared += row is not None
                 if serial == earlier or row is None or not channel.whole(row, message.row):
                     known[name] = serial, message.row
                 elif serial not in told:
                     told.add(serial)
                     summary = f"{message.name} gives {name} '{serial}'; it was '{earlier}'"
                     audit.flag(SERIAL, message.row, summary, blame=SENDERS[message.sender])
-    audit.count(SERIAL, compared)
-
-
-_INIT_REQUEST = int(Code.init_request)
 
 
 def _check_random(audit: Audit, channel: Channel, pairing: Pairing, later: Sequence[Message]) -> None:

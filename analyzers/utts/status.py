@@ -18,29 +18,37 @@ from dissectors.utts.link import SENDERS, TIM
 from dissectors.utts.messages import Code
 
 SILENCE = Rule(
-    "utts.status.silence", "error", "UTTS 5.2.3",
+    "utts.status.silence",
+    "error",
+    "UTTS 5.2.3",
     "The TİM is never silent for 4 s, after which the ÖKC suspends fuelling.",
     "Check the TİM's power, its log for a restart, and the cable.",
     needs="request",
-)  # fmt: skip
+)
 INTERVAL = Rule(
-    "utts.status.interval", "warning", "UTTS 5.2.3",
+    "utts.status.interval",
+    "warning",
+    "UTTS 5.2.3",
     "Status requests come at most twice their period apart.",
     "If the ÖKC is set to another period than 1 s, give status_period_s in --config.",
     needs="run of readable status requests",
-)  # fmt: skip
+)
 FAULT = Rule(
-    "utts.status.fault", "warning", "UTTS 5.1.2",
+    "utts.status.fault",
+    "warning",
+    "UTTS 5.1.2",
     "The TİM's status has no error bit set.",
     "The bit names the condition; it stays set until that ends.",
     needs="readable status reply",
-)  # fmt: skip
+)
 RTC_MISSING = Rule(
-    "utts.rtc.missing", "warning", "UTTS 5.2.2",
+    "utts.rtc.missing",
+    "warning",
+    "UTTS 5.2.2",
     "The ÖKC sets the TİM's clock after connecting, and every 24 hours.",
     "Send update_rtc (75h) on each connection and daily.",
     needs="readable connection start, nor 24 hours of traffic",
-)  # fmt: skip
+)
 
 # Bits under which the TİM will not serve vehicles.
 STOPS_FUELLING = {"not_registered", "offline_storage_full", "disabled", "disabled_okc_serial_mismatch"}

@@ -18,41 +18,53 @@ if TYPE_CHECKING:
     from analyzers.tls import TlsSession
 
 VERSION = Rule(
-    "utts.tls.version", "error", "UTTS 3.1",
+    "utts.tls.version",
+    "error",
+    "UTTS 3.1",
     "The connection uses TLS 1.2.",
     "Pin both devices to TLS 1.2.",
     needs="TLS handshake",
-)  # fmt: skip
+)
 CLEARTEXT = Rule(
-    "utts.tls.cleartext", "error", "UTTS 3, 3.1",
+    "utts.tls.cleartext",
+    "error",
+    "UTTS 3, 3.1",
     "Over TCP, messages travel inside TLS.",
     "Turn TLS on at both ends: plates and sales are readable on the network.",
     needs="UTTS over TCP",
-)  # fmt: skip
+)
 RECOVERY = Rule(
-    "utts.tls.recovery", "error", "UTTS 5.2.3",
+    "utts.tls.recovery",
+    "error",
+    "UTTS 5.2.3",
     "After three unanswered status requests the ÖKC closes the socket, waits 1 s and reconnects.",
     "Count consecutive unanswered status requests, and run the recovery sequence at three.",
     needs="run of three unanswered status requests over TCP",
-)  # fmt: skip
+)
 ALERT = Rule(
-    "utts.tls.alert", "warning", "UTTS 3.1",
+    "utts.tls.alert",
+    "warning",
+    "UTTS 3.1",
     "Neither side raises a TLS alert, other than to close.",
     "The alert names the objection; certificates and cipher suites are the usual ones.",
     needs="TLS connection",
-)  # fmt: skip
+)
 ROLE = Rule(
-    "utts.tls.role", "error", "UTTS 3.1",
+    "utts.tls.role",
+    "error",
+    "UTTS 3.1",
     "The ÖKC opens the connection, and the TİM is the server.",
     "Have the TİM listen (on port 8000 by default) and the ÖKC connect.",
     needs="readable TCP connection from its start",
-)  # fmt: skip
+)
 SOCKETS = Rule(
-    "utts.tls.sockets", "warning", "UTTS 3.1",
+    "utts.tls.sockets",
+    "warning",
+    "UTTS 3.1",
     "The two devices talk over one socket at a time.",
     "Close the old socket before using a new one.",
     needs="readable TCP connection",
-)  # fmt: skip
+)
 
 UNANSWERED_BEFORE_RECOVERY = 3
 RECONNECT_WAIT = SECOND
@@ -135,7 +147,8 @@ def _check_recovery(
 ) -> None:
     limit = round(audit.options.answer_s * SECOND)
     run: list[int] = []
-    for request in (each for each in requests if each.first.code == Code.status_request):
+    code = int(Code.status_request)
+    for request in (each for each in requests if each.first.code == code and (run or not each.prompt)):
         for sent in request.first, *(resend for _, resend in request.resends):
             run = [*run, sent.row] if run and channel.whole(run[-1], sent.row) else [sent.row]
         answered = request.answer and channel.elapsed(run[-1], request.answer.row) <= limit

@@ -16,37 +16,49 @@ from dissectors.frames import UNKNOWN
 from dissectors.xnova.grammar import HEADER_SIZE, MARKER, PAYLOADS, RETIRED, SENDERS, SHORT, Command
 
 CHECKSUM = Rule(
-    "xnova.checksum", "error", "X-NOVA frame structure",
+    "xnova.checksum",
+    "error",
+    "X-NOVA frame structure",
     "A frame ends with the XOR of all its earlier bytes.",
     "Check the cable and the signal ground, and that connector X9's 3.2 V levels do not meet RS-232 ones.",
-)  # fmt: skip
+)
 COMMAND = Rule(
-    "xnova.command", "error", "X-NOVA 1-8",
+    "xnova.command",
+    "error",
+    "X-NOVA 1-8",
     "A command is one of 01h to 08h.",
     "Check which revision of the protocol the sender was written for.",
-)  # fmt: skip
+)
 LENGTH = Rule(
-    "xnova.length", "error", "X-NOVA 1-8",
+    "xnova.length",
+    "error",
+    "X-NOVA 1-8",
     "A payload has the size that its command and sender call for: 2 or 16 bytes.",
     "Correct NBY and the payload. A request without data still carries two zero bytes.",
-)  # fmt: skip
+)
 VALUE = Rule(
-    "xnova.value", "error", "X-NOVA 1-8",
+    "xnova.value",
+    "error",
+    "X-NOVA 1-8",
     "Reserved bytes and bits are zero, results and actions are defined ones, and the firmware is text.",
     "Correct the field that the finding names.",
-)  # fmt: skip
+)
 REFUSED = Rule(
-    "xnova.refused", "warning", "X-NOVA 2-5",
+    "xnova.refused",
+    "warning",
+    "X-NOVA 2-5",
     "The lock accepts each request.",
     "Pair with the door open, the bolts in and the latch out. For a work command, see its own findings.",
     needs="answer that could be a refusal",
-)  # fmt: skip
+)
 DEBUG_COMMAND = Rule(
-    "xnova.debug-command", "warning", "X-NOVA 6, 7",
+    "xnova.debug-command",
+    "warning",
+    "X-NOVA 6, 7",
     "The retired commands 06h and 07h, which move the lock without a key, are not used.",
     "Use a ticket and a work command. Replace the firmware of a lock that obeys them.",
     needs="request",
-)  # fmt: skip
+)
 
 _NOT_OPEN = "it pairs only with the door open, the bolts in and the latch out"
 _WHY_REFUSED: dict[int, str] = {

@@ -12,23 +12,29 @@ from captures.arrays import Ints, changes, shifted
 from dissectors.xnova.grammar import HIGH_BYTE_FIRST, LONG, Command, read_status, status_mask
 
 LOW_BATTERY = Rule(
-    "xnova.low-battery", "info", "X-NOVA 1, 12",
+    "xnova.low-battery",
+    "info",
+    "X-NOVA 1, 12",
     "Says when the lock reports a low battery, or a supply under 7.2 V.",
     "Fit six new alkaline D cells: the lock stops working below 6.6 V.",
     needs="status or voltage",
-)  # fmt: skip
+)
 ERROR_BIT = Rule(
-    "xnova.error-bit", "info", "X-NOVA 1",
+    "xnova.error-bit",
+    "info",
+    "X-NOVA 1",
     "Says when the lock reports an error.",
     "Check that the bolts and the latch move freely.",
     needs="status",
-)  # fmt: skip
+)
 DIALECT = Rule(
-    "xnova.dialect", "info", "X-NOVA 8",
+    "xnova.dialect",
+    "info",
+    "X-NOVA 8",
     "Says when the voltage comes high byte first, as only the revision table has it.",
     "Nothing to do while the master reads it the same way. --config can pin the order.",
     needs="voltage",
-)  # fmt: skip
+)
 
 LOW_VOLTS, DEAD_VOLTS = 7.2, 6.6
 _STOPS = f"It stops working below {DEAD_VOLTS} V."

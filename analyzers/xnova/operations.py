@@ -19,29 +19,37 @@ from dissectors.frames import UNKNOWN
 from dissectors.xnova.grammar import RETIRED, Command
 
 TICKET_AGE = Rule(
-    "xnova.ticket-age", "error", "X-NOVA 4",
+    "xnova.ticket-age",
+    "error",
+    "X-NOVA 4",
     "A ticket is used within 5 s, and had better be within 1 s.",
     "Ask for the ticket only when the work command is ready to go.",
     needs="work command with its ticket",
-)  # fmt: skip
+)
 WORK_MISMATCH = Rule(
-    "xnova.work-mismatch", "error", "X-NOVA 5",
+    "xnova.work-mismatch",
+    "error",
+    "X-NOVA 5",
     "A work command carries the paired identity and the latest ticket, which no command has used before.",
     "Fetch a new ticket for every command. If the identity or key is wrong, pair again with the door open.",
     needs="readable work command",
-)  # fmt: skip
+)
 TICKET_REUSE = Rule(
-    "xnova.ticket-reuse", "error", "X-NOVA 5, 9",
+    "xnova.ticket-reuse",
+    "error",
+    "X-NOVA 5, 9",
     "The lock accepts a ticket once only.",
     "Report it to the lock's maker: a recorded command can be played back to open the door.",
     needs="accepted work command",
-)  # fmt: skip
+)
 LOCKOUT = Rule(
-    "xnova.lockout", "error", "X-NOVA 9",
+    "xnova.lockout",
+    "error",
+    "X-NOVA 9",
     "Fewer than five work commands in a row are refused; the fifth erases the pairing.",
     "Open the door by other means and pair again. Make the master stop after its first refusals.",
     needs="answer to a work command",
-)  # fmt: skip
+)
 
 
 class LockOperationRow(NamedTuple):
@@ -183,9 +191,15 @@ class Operations:
         )
         known = len(audit.findings)
         check_intervals(
-            audit, TICKET_AGE, issued, used, limit=limit, blame="master",
-            phrase="the ticket was used {} after it was issued", title="Ticket age",
-        )  # fmt: skip
+            audit,
+            TICKET_AGE,
+            issued,
+            used,
+            limit=limit,
+            blame="master",
+            phrase="the ticket was used {} after it was issued",
+            title="Ticket age",
+        )
         flagged = {finding.frame for finding in audit.findings[known:]}
         age, measured = intervals(audit, issued, used)
         self.ages = dict(zip(at[measured].tolist(), age[measured].tolist(), strict=True))

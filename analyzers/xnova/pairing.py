@@ -17,17 +17,21 @@ from dissectors.xnova.grammar import IDENTITY_SIZE, KEY_SIZE, Command, read_stat
 SECRET_FORM = SecretForm(sizes={"key": KEY_SIZE, "identity": IDENTITY_SIZE}, complete=(("key",),))
 
 ORDER = Rule(
-    "xnova.pairing-order", "error", "X-NOVA 3, 9",
+    "xnova.pairing-order",
+    "error",
+    "X-NOVA 3, 9",
     "The identity follows the key request at once, and never comes without one.",
     "Send 03h straight after the answer to 02h: by then the lock has dropped its old key.",
     needs="pairing",
-)  # fmt: skip
+)
 UNSAFE = Rule(
-    "xnova.pairing-unsafe", "error", "X-NOVA 2, 9",
+    "xnova.pairing-unsafe",
+    "error",
+    "X-NOVA 2, 9",
     "The lock gives out a key only with the door open, the bolts in and the latch out.",
     "Check the door sensor. A lock that pairs while shut can be taken over through its serial line.",
     needs="pairing straight after a status",
-)  # fmt: skip
+)
 
 # An older status says nothing about the door: somebody may have opened it since.
 STATUS_HOLDS = SECOND // 2

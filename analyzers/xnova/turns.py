@@ -16,35 +16,45 @@ from dissectors.xnova.direction import sender_by_shape
 from dissectors.xnova.grammar import PAYLOADS, RETIRED, Command, status_mask
 
 WAKE = Rule(
-    "xnova.wake", "error", "X-NOVA 10",
+    "xnova.wake",
+    "error",
+    "X-NOVA 10",
     "The master wakes a sleeping lock with a 00 byte, then waits 50 ms.",
     "Send 00 and wait whenever 3 s have passed since the lock's last answer.",
     needs="command after a wake byte or a long silence",
-)  # fmt: skip
+)
 TIMEOUT = Rule(
-    "xnova.timeout", "error", "X-NOVA receive timeout",
+    "xnova.timeout",
+    "error",
+    "X-NOVA receive timeout",
     "The master waits 1000 ms for an answer before its next command.",
     "Lengthen the master's receive timeout. It applies while the motor runs too.",
     needs="command after an unanswered one",
-)  # fmt: skip
+)
 NO_REPLY = Rule(
-    "xnova.no-reply", "error", "X-NOVA 1-8, 10",
+    "xnova.no-reply",
+    "error",
+    "X-NOVA 1-8, 10",
     "A lock that is awake and not moving answers every valid command.",
     "Check the lock's supply (it stops below 6.6 V) and both data wires.",
     needs="command to which an answer was due",
-)  # fmt: skip
+)
 REPLY_TIME = Rule(
-    "xnova.reply-time", "warning", "X-NOVA receive timeout",
+    "xnova.reply-time",
+    "warning",
+    "X-NOVA receive timeout",
     "An answer begins within the 1000 ms that a master has to wait.",
     "A master may have given up by then. Check the lock's supply.",
     needs="request with its answer",
-)  # fmt: skip
+)
 UNEXPECTED_REPLY = Rule(
-    "xnova.unexpected-reply", "error", "X-NOVA 1-8",
+    "xnova.unexpected-reply",
+    "error",
+    "X-NOVA 1-8",
     "An answer carries the command of its request.",
     "Report it to the lock's maker, with the capture.",
     needs="request with its answer",
-)  # fmt: skip
+)
 
 # The lock's acceptance of the first command proves that it answered the second.
 _NEEDS_ANSWER_TO: dict[int, int] = {Command.identity: Command.key, Command.work: Command.ticket}
@@ -109,9 +119,16 @@ class Turns:
         limit = round(audit.options.wake_ms * MILLISECOND)
         phrase = "the command began {} after the wake byte"
         check_intervals(
-            audit, WAKE, wake, command, limit=limit, minimum=True, blame="master", phrase=phrase,
+            audit,
+            WAKE,
+            wake,
+            command,
+            limit=limit,
+            minimum=True,
+            blame="master",
+            phrase=phrase,
             title="Wait after the wake byte",
-        )  # fmt: skip
+        )
         span, measured = intervals(audit, wake, command)
         self.hasty = set(at[measured & (span < limit) & (audit.tolerance[talk.link[at]] < limit)].tolist())
 
@@ -203,9 +220,15 @@ class Turns:
         late = talk.start[answers] - talk.end[requests] > self.timeout
         fair = ~(late & (self.last_motor[requests] >= self.last_answer[requests].clip(min=0)))
         check_intervals(
-            audit, REPLY_TIME, talk.row[requests[fair]], talk.row[answers[fair]], limit=self.timeout,
-            blame="lock", phrase="the answer began {} after the request", title="Reply time",
-        )  # fmt: skip
+            audit,
+            REPLY_TIME,
+            talk.row[requests[fair]],
+            talk.row[answers[fair]],
+            limit=self.timeout,
+            blame="lock",
+            phrase="the answer began {} after the request",
+            title="Reply time",
+        )
 
     def _check_patience(self) -> None:
         talk = self.talk
@@ -215,10 +238,16 @@ class Turns:
             (self.outcome[at] != Outcome.UNKNOWN) & (talk.doubts[at] == talk.doubts[self.next_request[at]])
         ]
         check_intervals(
-            self.audit, TIMEOUT, talk.row[at], talk.row[self.next_request[at]], limit=self.timeout,
-            minimum=True, blame="master", phrase="the command began {} after one that had no answer yet",
+            self.audit,
+            TIMEOUT,
+            talk.row[at],
+            talk.row[self.next_request[at]],
+            limit=self.timeout,
+            minimum=True,
+            blame="master",
+            phrase="the command began {} after one that had no answer yet",
             title="Wait for an answer",
-        )  # fmt: skip
+        )
 
     def _tell_silences(self) -> None:
         audit, talk = self.audit, self.talk

@@ -74,4 +74,6 @@ def main() -> None:
     # Nothing here multiplies matrices, and a day's messages would be swept for cycles again and again.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(1_000_000)
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

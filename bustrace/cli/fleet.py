@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from bustrace.cli.options import Reading, Window
 from bustrace.cli.terminal import ProgressBar, analysed
+from captures.errors import InputError
 
 if TYPE_CHECKING:
     from analyzers.reports.summary import Summary
@@ -62,11 +63,10 @@ def summaries_of(jobs: list["Job"], fleet: Fleet, most_per_rule: int | None) -> 
 
 def digests_of(jobs: list["Job"], fleet: Fleet, digest: "Digest") -> list["Summary"]:
     """A lone capture that cannot be read is an error; among several, it is a result."""
-    from bustrace.workers import run_all
-    from captures.errors import InputError
-
     if len(jobs) == 1 and not fleet.scheduler:
         return [digest(analysed(jobs[0]))]
+    from bustrace.workers import run_all
+
     with ProgressBar(len(jobs)) as bar:
         summaries = run_all(
             jobs,

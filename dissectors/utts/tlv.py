@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from construct import (
@@ -66,7 +66,7 @@ class Tag:
     # Further fields that the value stands for, such as the pump and nozzle in a nozzle ID.
     derive: Callable[[Any], Values] | None = None
 
-    @property
+    @cached_property
     def name(self) -> str:
         return str(self.field.name)
 

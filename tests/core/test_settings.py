@@ -75,6 +75,12 @@ def test_files_as_windows_saves_them(written, encoding, ending):
     )
 
 
+def test_a_file_pasted_from_a_ticket(written):
+    assert (
+        len(load_secrets([written("```toml\n" + ENTRY.replace(" = ", "\xa0= ") + "```\n")]).of("utts")) == 1
+    )
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
