@@ -148,13 +148,13 @@ def _nothing_known(capture: Capture, carriers: Sequence[Carrier], protocols: Seq
     if not carriers:
         held = f"{plural(capture.skipped_packets, 'packet')}, but " if capture.skipped_packets else ""
         return f"{source.path} holds {held}no serial bytes and no TCP; check what the capture was taken on"
-    size = sum(len(carrier.link.chunks.data) for carrier in carriers)
+    size = sum(len((each.tls.link if each.tls else each.link).chunks.data) for each in carriers)
     tried = ", ".join(protocol.name for protocol in protocols)
-    locked = next((each.tls for each in carriers if each.tls and each.tls.problem), None)
-    remedy = (
-        f"it has TLS that stays closed ({locked.explanation}), and --protocol can name what is inside"
-        if locked
-        else "check the baud rate and polarity it was taken with, or name one with --protocol"
-    )
+    if locked := next((each.tls for each in carriers if each.tls and each.tls.problem), None):
+        remedy = f"--protocol can name what its TLS holds, which stays closed: {locked.explanation}"
+    elif carriers[0].link.connection:
+        remedy = "check that the capture has the right hosts, or name a protocol with --protocol"
+    else:
+        remedy = "check the baud rate and polarity it was taken with, or name a protocol with --protocol"
     searched = f"{plural(size, 'byte')} read as {source.layout}"
     return f"{source.path}: no known protocol in {searched} (tried {tried}); {remedy}"

@@ -43,12 +43,8 @@ def cost_of(command: Command) -> Cost:
 
 def jobs(folder: Path, frames: int) -> dict[str, Command]:
     def check(name: str, secrets: str | None = None) -> Command:
-        return [
-            BUSTRACE,
-            "check",
-            folder / name,
-            *(["--secrets", folder / f"{secrets}.secrets"] if secrets else []),
-        ]
+        opening: Command = ["--secrets", folder / f"{secrets}.secrets"] if secrets else []
+        return [BUSTRACE, "check", folder / name, *opening]
 
     modbus, utts, tenth, tls = f"modbus-{frames}", f"utts-{frames}", frames // 10, f"utts-tls-{frames // 10}"
     tshark: Command = ["tshark", "-r", folder / f"{modbus}.pcap", *MODBUS_RTU]
@@ -59,7 +55,7 @@ def jobs(folder: Path, frames: int) -> dict[str, Command]:
         "check, Modbus": check(f"{modbus}.pcap"),
         "check, Modbus, damaged": check(f"{modbus}-damaged.pcap"),
         "check, Modbus, USB reads": check(f"{modbus}-usb.pcap"),
-        "check, Modbus, a tenth": check(f"modbus-{tenth}.pcap"),
+        "check, Modbus, tenfold": check(f"modbus-{frames * 10}.pcap"),
         "tshark fields, Modbus": [
             *tshark,
             "-T",
@@ -91,6 +87,7 @@ TARGETS = {
     "decode to CSV, Modbus": ("tshark fields, Modbus", 0.25),
     "check, UTTS": ("tshark expert, Modbus", 1.0),
     "check, UTTS, hex log": ("tshark expert, Modbus", 1.5),
+    "check, Modbus, tenfold": ("check, Modbus", 11.0),
     **{
         f"check, {name}, {kind}": (f"check, {name}", 2.0)
         for name in ("Modbus", "UTTS")

@@ -100,10 +100,10 @@ def _utts(frames: int) -> Simulation:
 def make_all(folder: Path, frames: int) -> None:
     captures = Captures(folder)
     for protocol in BAUD:
-        captures.clean(protocol, frames // 10)
         for kind in "damaged", "usb":
             captures.variant(protocol, frames, kind)
-    captures.clean("utts", frames // 2)
+    for protocol, count in ("modbus", frames * 10), ("utts", frames // 2), ("utts", frames // 10):
+        captures.clean(protocol, count)
     captures.variant("utts", frames, "hex")
     captures.tls(frames // 10)
 

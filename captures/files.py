@@ -114,7 +114,6 @@ def _check_size(name: str, size: int) -> None:
 
 def _decompress(name: str, stored: bytes) -> tuple[bytes, str | None]:
     """Every gzip member in turn. Damage ends the content early and does not lose what came before."""
-    allowed = max(limits.EXPANSION_ALLOWANCE, limits.MAX_EXPANSION * len(stored))
     content = bytearray()
     inflater = zlib.decompressobj(wbits=31)
     damage = None
@@ -128,7 +127,7 @@ def _decompress(name: str, stored: bytes) -> tuple[bytes, str | None]:
                 content += inflater.decompress(piece)
                 piece = inflater.unused_data
             _check_size(name, len(content))
-            if len(content) > allowed:
+            if len(content) > max(limits.EXPANSION_ALLOWANCE, limits.MAX_EXPANSION * at):
                 raise InputError(
                     f"{shown_name(name)} expands more than {limits.MAX_EXPANSION}-fold, as a gzip bomb does; "
                     "if you trust it, unpack it first"

@@ -36,18 +36,12 @@ from captures.reading import read_capture
 from dissectors.checksums import MODBUS, crc16, xor
 from dissectors.fields import Disclosure
 from tests.captures.logs.test_layouts import LOGS
-from tests.support import analysed, secrets_from, simulated, simulator
+from tests.support import SAMPLES, analysed, secrets_from, simulated, simulator
 
 RATE = 0.02
 HANG_SECONDS = 30
 HEAD_BYTES = 6000
 RECORDS = 60
-SAMPLES = {
-    "utts-pairing.log": "utts-tim-key.pem",
-    "utts-station.log": "utts-station.toml",
-    "utts-tls.pcap": "utts-tls.keylog",
-    **dict.fromkeys(["asist.pcap", "xnova.log", "tokenbus.log", "modbus.pcap"]),
-}
 CONFIG = b"""version = 1
 tolerance_ms = 2.5
 ignore = ["utts.link.*"]

@@ -7,6 +7,7 @@ from functools import cache
 from importlib import import_module
 
 import numpy as np
+from hypothesis import Phase, settings
 
 from analyzers.pipeline import analyze
 from analyzers.secrets import Secrets
@@ -16,6 +17,16 @@ from bustrace.config import load_settings
 from bustrace.registry import protocol_named, protocols
 from bustrace.secrets import add_secrets
 from captures.model import Chunks
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30, phases=[Phase.generate])
+
+# Each shipped capture, with the file that opens it.
+SAMPLES = {
+    "utts-pairing.log": "utts-tim-key.pem",
+    "utts-station.log": "utts-station.toml",
+    "utts-tls.pcap": "utts-tls.keylog",
+    **dict.fromkeys(["asist.pcap", "xnova.log", "tokenbus.log", "modbus.pcap"]),
+}
 
 
 def simulator(protocol):

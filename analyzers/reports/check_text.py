@@ -45,14 +45,15 @@ def describe_frames(summary: Summary) -> str:
 
 def most_telling(incidents: list[Summary], most: int) -> list[Summary]:
     """The gravest incidents, each kind before any kind's second, still in order of time."""
-    seen: Counter[str] = Counter()
+    seen: Counter[object] = Counter()
     ranks = []
     for index, incident in enumerate(incidents):
-        seen[incident["kind"]] += 1
+        kind = incident["kind"], *incident["rules"][:1]
+        seen[kind] += 1
         ranks.append(
             (
                 incident["severity"] == "info",
-                seen[incident["kind"]],
+                seen[kind],
                 SEVERITIES.index(incident["severity"]),
                 not incident["consequence"],
                 index,
@@ -71,7 +72,7 @@ class CheckText:
             return
         yield from self._wrapped(describe_frames(summary), 2)
         yield from self._wrapped(describe_input(summary), 2, "dim")
-        for spot in summary["blind_spots"]:
+        for spot in summary["blind_spots"][: None if self.verbose else FINDINGS_SHOWN]:
             yield from self._wrapped(spot, 2, "warning")
         yield from self._incidents(summary["incidents"])
         yield from self._findings(summary)

@@ -82,7 +82,8 @@ def _thinned(findings: list[Finding], most: int | None) -> list[Finding]:
 def _input(analysis: Analysis) -> Summary:
     capture, clock = analysis.capture, analysis.clock
     audits = [section.audit for section in analysis.sections]
-    timed = analysis.span is not None
+    # TLS that stays closed has a clock, but no frames to show it.
+    timed = analysis.span is not None or (clock.kind != "none" and not len(audits[0].frames))
     return {
         "layout": ", ".join(dict.fromkeys(source.layout for source in capture.sources)),
         "encoding": ", ".join(dict.fromkeys(each.encoding for each in capture.sources if each.encoding))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from analyzers.audit import Audit
 from analyzers.capture_rules import SECRETS_MISMATCH, SECRETS_MISSING
-from analyzers.rules import Rule
+from analyzers.rules import Rule, Severity
 from analyzers.utts.channel import SPOKEN, Channel
 from analyzers.utts.dialogue import Request
 from analyzers.wording import duration, plural, spoken
@@ -109,7 +109,10 @@ def _check_session(audit: Audit, channel: Channel, session: "TlsSession", first:
     audit.count(SECRETS_MISMATCH, session.problem in (None, "wrong_secret"))
     if session.problem:
         rule = SECRETS_MISMATCH if session.problem == "wrong_secret" else SECRETS_MISSING
-        audit.flag(rule, None, f"{channel.name}: {session.explanation}", time=session.hello_time)
+        # Another version has its own finding, and no secret would help.
+        severity: Severity | None = "info" if session.problem == "unsupported_version" else None
+        summary = f"{channel.name}: {session.explanation}"
+        audit.flag(rule, None, summary, severity=severity, time=session.hello_time)
         if session.application_records:
             audit.blind_spots.append(
                 f"{plural(session.application_records, 'TLS record')} on {channel.name} could not be read"

@@ -23,7 +23,7 @@ def keys(
         bool, Option("--show-secrets", help="Print the keys, if there is no -o.")
     ] = False,
 ) -> None:
-    """Derive keys from a capture of a pairing, to open later captures with."""
+    """Derive keys for later captures from one of a pairing."""
     from analyzers.secrets import secrets_toml
     from analyzers.wording import plural, printable
 

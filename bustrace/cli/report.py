@@ -32,7 +32,7 @@ def report(
     ] = False,
     show_secrets: ShowSecrets = False,
 ) -> None:
-    """Write a post-mortem: one offline HTML file, or Markdown for a ticket.
+    """Write a post-mortem: one offline HTML file, or Markdown.
 
     Exits 0 when the report is written, whatever the verdict.
     """

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -78,6 +79,9 @@ class ProgressBar:
         return self
 
     def _appear(self) -> None:
+        if hasattr(signal, "pthread_sigmask"):
+            # Ctrl-C must reach the main thread, or a blocked read would never notice it.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 

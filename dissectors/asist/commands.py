@@ -12,7 +12,6 @@ from dissectors.fields import ANY_VALUE, Field
 
 PACKED, PADDED = Dialect("padding", "packed"), Dialect("padding", "padded")
 LITTLE_ENDIAN, BIG_ENDIAN = Dialect("qdatetime", "little"), Dialect("qdatetime", "big")
-MISPRINTED = Dialect("codes", "misprinted")
 
 Forms = tuple[Form, ...]
 BARE = (Form(),)

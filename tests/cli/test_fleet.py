@@ -112,20 +112,34 @@ def test_a_cluster_survives_the_loss_of_a_worker(fleet, tmp_path):
         assert checked(fleet, fleet, "--scheduler", cluster.scheduler_address) == checked(
             fleet, fleet, "--jobs", 1
         )
+        reported = bustrace(
+            "report", fleet, "--secrets", fleet / "keys.toml", "--scheduler", cluster.scheduler_address
+        )
+        assert (reported.code, "reply began 350 ms" in reported.out) == (0, True)
         assert len(before) == 2
         assert victim not in client.run(os.getpid).values()
+
+
+def heed_ctrl_c():
+    """A background job inherits an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def test_a_slow_run_shows_progress_on_a_terminal_and_stops_on_ctrl_c(tmp_path):
     reader, terminal = os.openpty()
     command = [sys.executable, "-m", "bustrace", "decode", "-", "-o", tmp_path / "out.txt"]
     environment = os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=terminal, env=environment) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stderr=terminal, env=environment, preexec_fn=heed_ctrl_c
+    ) as process:
         os.close(terminal)
         shown = b""
         while b"reading" not in shown:
             shown += os.read(reader, 4096)
         process.send_signal(signal.SIGINT)
-        assert process.wait() == 130
+        try:
+            assert process.wait(timeout=60) == 130
+        finally:
+            process.kill()
     assert b"Traceback" not in shown + os.read(reader, 65536)
     assert list(tmp_path.iterdir()) == []

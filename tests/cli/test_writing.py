@@ -10,15 +10,9 @@ import tomllib
 import pytest
 
 from bustrace import sample
-from tests.support import bustrace
+from tests.support import SAMPLES, bustrace
 from tests.tools import require
 from tests.utts.bus import reply, request
-
-SAMPLES = {
-    "utts-station.log": "utts-station.toml",
-    "utts-tls.pcap": "utts-tls.keylog",
-    **dict.fromkeys(["asist.pcap", "xnova.log", "tokenbus.log", "modbus.pcap"]),
-}
 
 
 def frames(*arguments):

@@ -5,18 +5,18 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
+from bustrace.frame import Frame
 from bustrace.registry import protocols
 from captures.arrays import as_bytes
 from captures.model import Chunks
 from dissectors.checksums import MODBUS, crc16, crc16_spans, xor, xor_spans
-from dissectors.fields import walk
+from dissectors.fields import Disclosure, walk
 from dissectors.framing import Status
-from tests.support import analysed, simulated, with_chunks, without_chunks
+from tests.support import analysed, seeded, simulated, with_chunks, without_chunks
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30, phases=[Phase.generate])
 STORIES = {
     "utts": ("utts", ("pairing",), "serial"),
     "utts-tcp": ("utts", ("cleartext",), "tcp"),
@@ -92,9 +92,6 @@ def test_checksums_of_spans_equal_those_of_bytes(data, source):
 
 @every_story
 def test_what_the_grammar_built_is_framed_whole_and_builds_again(name):
-    from bustrace.frame import Frame
-    from dissectors.fields import Disclosure
-
     analysis, chunks = clean(name), story(name).links[0].chunks
     assert spans(analysis) == [
         (start, length, Status.OK) for start, length in zip(chunks.start, chunks.length, strict=True)

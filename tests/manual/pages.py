@@ -19,7 +19,7 @@ from bustrace.registry import all_rules, protocols
 from dissectors.utts.link import SENDERS
 from dissectors.utts.messages import SPECS
 from dissectors.utts.values import Choice
-from tests.fuzz import SAMPLES
+from tests.support import SAMPLES
 from tests.support import bustrace as run
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -100,3 +100,19 @@ def test_the_added_protocol_is_found_through_its_entry_point(tmp_path):
     )
     assert (checked.returncode, "gauge.reply-time ×1" in checked.stdout) == (1, True), checked.stderr
     assert "read_levels levels=[1234]" in decoded.stdout
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "words"),
+    [
+        ("tests.fuzz", ["--inputs", "8", "--jobs", "2"], "8 inputs, 0 failures"),
+        (
+            "benchmarks",
+            ["{folder}", "--frames", "4000", "--runs", "1", "--only", "UTTS, h"],
+            "| check, UTTS, hex log |",
+        ),
+    ],
+)
+def test_the_maintainers_commands_run_at_a_small_size(tmp_path, module, arguments, words):
+    command = [sys.executable, "-m", module, *(each.format(folder=tmp_path) for each in arguments)]
+    assert words in subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout

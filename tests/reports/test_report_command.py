@@ -186,7 +186,7 @@ def test_a_fleet_gives_one_file_with_its_summary_first(tmp_path, write_report):
     secrets = ["--secrets", sample("utts-station.toml"), "--secrets", sample("utts-tim-key.pem")]
     page = write_report(tmp_path, *secrets, "--jobs", 2).read_text()
     assert re.findall(r'class="verdict \w+">([^<]+)', page) == ["1 fail", "1 unreadable", "1 pass"]
-    assert page.index("Stations, worst first") < page.index("by device at fault") < page.index("fell silent")
+    assert page.index("Stations, worst first") < page.index("by device at fault") < page.index("00SYN999")
     assert re.findall(r'id="capture-\d">\s*<h2><span class="badge (\w+)', page) == ["fail", "pass"]
     assert hashlib.sha256(sample("utts-pairing.log").read_bytes()).hexdigest() in page
     assert not dangling_links(page)

@@ -101,10 +101,7 @@ def notes_at(analysis: Analysis, number: int, veil: Veil) -> list[Note]:
 
 
 def _most_telling(analysis: Analysis, most: int) -> list[int]:
-    outlines = [
-        {"kind": (each.kind, each.rules[:1]), "severity": each.severity, "index": index}
-        for index, each in enumerate(analysis.incidents)
-    ]
+    outlines = [{"index": index, **each._asdict()} for index, each in enumerate(analysis.incidents)]
     return [each["index"] for each in most_telling(outlines, most)]
 
 
