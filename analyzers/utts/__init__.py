@@ -62,7 +62,7 @@ def analyze(audit: Audit) -> None:
                 requests[channel], [(each.unanswered[0], each.ended) for each in own]
             )
             silences += own
-            _check_messages(audit, channel, pairings.get(channel, ()))
+            _check_messages(audit, channel, requests[channel], pairings.get(channel, ()))
             forecourt.follow(channel, requests[channel])
         forecourt.finish()
         for silence in silences:
@@ -98,10 +98,12 @@ def _resumptions(station: Sequence[Channel]) -> list[int | None]:
     return rows[::-1]
 
 
-def _check_messages(audit: Audit, channel: Channel, pairings: Sequence[Pairing]) -> None:
+def _check_messages(
+    audit: Audit, channel: Channel, requests: Sequence[dialogue.Request], pairings: Sequence[Pairing]
+) -> None:
     bodies.check_bodies(audit, channel.messages)
     pairing.check_pairing(audit, channel, pairings)
-    counters.check_counters(audit, channel)
+    counters.check_counters(audit, channel, requests)
     status.check_intervals(audit, channel)
     status.check_faults(audit, channel)
     status.check_clock(audit, channel)

@@ -1,10 +1,13 @@
 """Each side's message counter (UTTS 4.1)."""
 
+from collections.abc import Sequence
+from functools import cache
+
 from analyzers.audit import Audit
 from analyzers.rules import Rule
-from analyzers.utts.bodies import Body, Message
+from analyzers.utts.bodies import Message
 from analyzers.utts.channel import SPOKEN, Channel
-from analyzers.utts.dialogue import ANSWER_TO
+from analyzers.utts.dialogue import ANSWER_TO, Request
 from dissectors.utts.link import SENDERS
 from dissectors.utts.messages import Code
 
@@ -23,37 +26,49 @@ MAY_RESTART = (Code.init_request, Code.init_reply, Code.close_request, Code.clos
 RESEND_REACH = 256
 
 
-def check_counters(audit: Audit, channel: Channel) -> None:
+def check_counters(audit: Audit, channel: Channel, requests: Sequence[Request]) -> None:
     for sender in range(len(SENDERS)):
         own = [message for message in channel.messages if message.sender == sender]
         if len(own) > 1:
             audit.count(SEQUENCE, len(own) - 1)
-            _follow(audit, channel, own)
+            _follow(audit, channel, own, requests)
 
 
-def _follow(audit: Audit, channel: Channel, messages: list[Message]) -> None:
+def _follow(audit: Audit, channel: Channel, messages: list[Message], requests: Sequence[Request]) -> None:
     newest = messages[0]
-    sent: dict[int, Body] = {newest.id: newest.body}
+    sent = {newest.id: newest}
+    answers = cache(lambda: {each.first.row: each.answer for each in requests if each.prompt})
     # After a wrong number, the sender may go on from the one that was due.
     due_instead = -2
     for message in messages[1:]:
         if message.id == newest.id + 1:
             due_instead = -2
-        elif sent.get(message.id) is message.body or _resends_unseen(channel, message, newest, sent):
+        elif earlier := sent.get(message.id):
+            if _resends(channel, message, earlier, answers().get(earlier.row)):
+                continue
+        elif _resends_unseen(channel, message, newest):
             continue
-        elif message.id - due_instead not in (0, 1) and not _may_jump(channel, newest, message, len(sent)):
+        expected = message.id - due_instead in (0, 1) or message.id == newest.id + 1
+        if not (expected or _may_jump(channel, newest, message, len(sent))):
             summary = f"the {SPOKEN[message.sender]}'s counter went from {newest.id} to {message.id}"
             audit.flag(SEQUENCE, message.row, summary, blame=SENDERS[message.sender])
             due_instead = newest.id + 1
-        sent[message.id] = message.body
-        newest = message
+        newest = sent[message.id] = message
 
 
-def _resends_unseen(channel: Channel, message: Message, newest: Message, sent: dict[int, Body]) -> bool:
+def _resends(channel: Channel, message: Message, earlier: Message, answer: Message | None) -> bool:
+    """What was answered needs no resend. A report sent again all the same has a rule of its own."""
+    same = message.body is earlier.body and message.in_reply_to == earlier.in_reply_to
+    settled = (
+        answer and answer.delivered and answer.row < message.row and channel.calm(earlier.row, message.row)
+    )
+    return same and (not settled or message.code == Code.transaction_report)
+
+
+def _resends_unseen(channel: Channel, message: Message, newest: Message) -> bool:
     """Whether it may be the resend of a request that the capture does not hold."""
     behind = (newest.id - message.id) % 0x10000
-    plausible = message.code in ANSWER_TO and message.id not in sent and behind < RESEND_REACH
-    return plausible and channel.calm(newest.row, message.row)
+    return message.code in ANSWER_TO and behind < RESEND_REACH and channel.calm(newest.row, message.row)
 
 
 def _may_jump(channel: Channel, last: Message, message: Message, seen: int) -> bool:

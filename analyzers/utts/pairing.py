@@ -11,8 +11,10 @@ from analyzers.audit import Audit
 from analyzers.rules import Rule
 from analyzers.utts.bodies import Message
 from analyzers.utts.channel import SPOKEN, Channel
+from analyzers.utts.dialogue import RESEND_HORIZON
 from analyzers.utts.keys import Pairing
 from analyzers.wording import spoken
+from captures.model import SECOND
 from dissectors.utts.link import SENDERS
 from dissectors.utts.messages import PAIRING_STEPS, Code, message_name
 
@@ -198,6 +200,8 @@ def _check_random(audit: Audit, channel: Channel, pairing: Pairing, later: Seque
         each.code in (Code.nack, Code.init_request, Code.key_request) and channel.whole(row, each.row)
         for each in later
     )
+    walked_away = channel.row_after(row, RESEND_HORIZON * audit.options.answer_s * SECOND)
+    rejected |= not later and walked_away is not None and channel.whole(row, walked_away)
     if pairing.random_returned or (pairing.confirmed and audit.options.randoms_iv == "auto"):
         audit.count(RANDOM)
     elif rejected or audit.options.randoms_iv == "zero":

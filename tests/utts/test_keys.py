@@ -92,6 +92,13 @@ def test_a_pinned_reading_admits_no_other(dialect, pin, rule):
     assert fired(pair(Talk(), **dialect).checked(rsa_pem(), config={"utts": pin})) == {rule}
 
 
+@pytest.mark.parametrize(("seconds", "rules"), [(6, {"utts.pairing.random"}), (0.5, set())])
+def test_a_strange_random_counts_once_the_okc_has_walked_away(seconds, rules):
+    talk = pair(Talk(), iv=b"\x01" * 16)
+    talk.steps, talk.okc_id, talk.tim_id = talk.steps[:4], 11, 21
+    assert fired(talk.idle(seconds).checked(rsa_pem())) == rules
+
+
 def test_chained_ivs_open_unless_pinned_away():
     simulation = simulated("utts", "dialects")
     assert analysed(simulation).verdict == "pass"

@@ -74,6 +74,14 @@ def test_message_counter(numbers, wrong):
     assert [rule for rule, _ in alarms(talk.checked())] == ["utts.message.sequence"] * wrong
 
 
+@pytest.mark.parametrize("stuck", ["okc", "tim"])
+def test_a_stuck_counter_is_no_resend_though_the_content_repeats(stuck):
+    talk = Talk().tell("okc", 0x75, CLOCK).tell("okc", 0x75, CLOCK)
+    talk.numbers[stuck] -= 1
+    (finding,) = talk.tell("okc", 0x75, CLOCK).tell("okc", 0x75, CLOCK).checked().findings
+    assert (finding.rule.id, finding.blame) == ("utts.message.sequence", stuck)
+
+
 @pytest.mark.parametrize("keeps_its_number", [True, False])
 def test_a_resend_may_keep_its_number_or_take_the_next(keeps_its_number):
     talk = Talk().idle(0.2)
