@@ -73,6 +73,7 @@ def simulate(scenario: Scenario) -> Simulation:
     def open_for_business() -> None:
         if "no-rtc" not in faults:
             devices.set_clock()
+            devices.every(24 * 3600, devices.set_clock)
         devices.every(1, devices.ask_status)
         _schedule_sales(stage, seconds, quiet_until=needed)
         moment = FIRST_FAULT_SECONDS
