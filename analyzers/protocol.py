@@ -18,7 +18,6 @@ class NoOptions:
 @dataclass(frozen=True, eq=False)
 class Protocol:
     name: str
-    title: str
     dissectors: tuple[Dissector, ...]
     rules: tuple[Rule, ...]
     # Runs once for the links of each dissector.

@@ -28,7 +28,6 @@ def analyze(audit: Audit) -> None:
 
 ASIST = Protocol(
     name="asist",
-    title="ASIST traffic signal controller",
     dissectors=(DISSECTOR,),
     rules=rules_in(contents, dialogue, sessions, failures),
     analyze=analyze,

@@ -22,7 +22,6 @@ def analyze(audit: Audit) -> None:
 
 MODBUS = Protocol(
     name="modbus",
-    title="Modbus RTU and Modbus/TCP",
     dissectors=(RTU_DISSECTOR, TCP_DISSECTOR),
     rules=(rules.CRC, rules.NO_REPLY, rules.MISMATCH, rules.EXCEPTION),
     analyze=analyze,

@@ -21,7 +21,6 @@ def analyze(audit: Audit) -> None:
 
 TOKENBUS = Protocol(
     name="tokenbus",
-    title="RS-485 token bus",
     dissectors=(DISSECTOR,),
     rules=tuple(rule for rule in rules_in(delivery, access) if rule.id.startswith("tokenbus.")),
     analyze=analyze,

@@ -112,7 +112,6 @@ def _check_messages(
 
 UTTS = Protocol(
     name="utts",
-    title="UTTS fuel pump link",
     dissectors=(LINK_DISSECTOR, MESSAGE_DISSECTOR),
     rules=RULES,
     analyze=analyze,

@@ -26,7 +26,6 @@ def analyze(audit: Audit) -> None:
 
 XNOVA = Protocol(
     name="xnova",
-    title="X-NOVA motor lock",
     dissectors=(DISSECTOR,),
     rules=RULES,
     analyze=analyze,
