@@ -115,7 +115,10 @@ class GrammarPacket(Packet):
 
     def copy(self) -> Any:
         clone = super().copy()
-        clone.sealed = self.sealed
+        # Scapy copies only its own slots, and not those that the layers here add.
+        for layer in type(self).__mro__:
+            for name in vars(layer).get("__slots__", ()) if issubclass(layer, GrammarPacket) else ():
+                setattr(clone, name, getattr(self, name))
         return clone
 
     def __iter__(self) -> Any:

@@ -43,11 +43,6 @@ class AsistPacket(GrammarPacket):
         """One segment may carry several packets."""
         return AsistPacket
 
-    def copy(self) -> Any:
-        clone = super().copy()
-        clone.known = self.known
-        return clone
-
 
 def to_packet(dissector: Dissector, frames: Frames, row: int) -> Packet:
     raw = frames.raw(row)

@@ -36,11 +36,6 @@ class TokenBusPacket(GrammarPacket):
             self.dialect = WHOLE_PACKET
         return rest
 
-    def copy(self) -> Any:
-        clone = super().copy()
-        clone.dialect = self.dialect
-        return clone
-
 
 class TokenBusReply(GrammarPacket):
     name = "Token bus reply"

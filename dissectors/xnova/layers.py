@@ -40,11 +40,6 @@ class XnovaFrame(GrammarPacket):
             return MASK
         return super().shown(part, value)
 
-    def copy(self) -> Any:
-        clone = super().copy()
-        clone.meaning = self.meaning
-        return clone
-
 
 def to_packet(dissector: Dissector, frames: Frames, row: int) -> Packet:
     raw = frames.raw(row)

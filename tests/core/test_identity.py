@@ -81,3 +81,8 @@ def test_build_then_parse_is_identity(name, source):
     assert holds(parsed.fields, values), parsed.fields
     parsed.clear_cache()
     assert bytes(parsed) == built
+
+
+def test_a_copy_keeps_what_a_layer_knows_beyond_its_fields():
+    assert bustrace.ModbusRtu(reply=True).copy().reply is True
+    assert bustrace.ModbusRtu().copy().reply is False
