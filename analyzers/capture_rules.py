@@ -109,10 +109,9 @@ def place_anomalies(frames: Frames, of_file: Sequence[Anomaly]) -> list[tuple[An
     placed: list[tuple[Anomaly, int | None]] = []
     if any(link.anomalies for link in frames.links):
         rows = frames.by_link()
-        bounds = np.searchsorted(frames.link[rows], np.arange(len(frames.links) + 1))
-        for index, link in enumerate(frames.links):
+        for link, part in zip(frames.links, frames.link_slices(rows), strict=True):
             if link.anomalies:
-                placed += _place(frames, rows[bounds[index] : bounds[index + 1]], link.anomalies, own=True)
+                placed += _place(frames, rows[part], link.anomalies, own=True)
     if of_file:
         placed += _place(frames, np.arange(len(frames)), of_file, own=False)
     return placed

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -91,6 +92,11 @@ class Frames:
         """All rows, one link after another."""
         rows = np.arange(len(self), dtype=np.int32)
         return rows if len(self.links) == 1 else rows[np.argsort(self.link, kind="stable")]
+
+    def link_slices(self, rows: Ints) -> list[slice]:
+        """Where each link's part lies in rows that come link by link."""
+        bounds = self.link[rows].searchsorted(np.arange(len(self.links) + 1)).tolist()
+        return [slice(begin, end) for begin, end in pairwise(bounds)]
 
     def conversation(self, smallest_frame: int) -> tuple[Ints, Flags]:
         """The framed rows, link by link, and for each whether a frame may be missing just before it.

@@ -8,7 +8,7 @@ import numpy as np
 from analyzers.analysis import Analysis, Section
 from analyzers.reports.decode import describe_frame
 from analyzers.wording import printable
-from captures.arrays import Ints, gather, last_true, shifted
+from captures.arrays import Ints, gather, last_true
 from captures.model import RX, TX, Capture, Chunks, Link
 from dissectors.fields import Disclosure
 from dissectors.frames import UNKNOWN, Frames
@@ -25,12 +25,12 @@ def annotated(analysis: Analysis, disclosure: Disclosure) -> tuple[Capture, dict
     for section in analysis.sections:
         frames = section.frames
         by_link = frames.by_link()
-        bounds = frames.link[by_link].searchsorted(np.arange(len(frames.links) + 1))
+        parts = frames.link_slices(by_link)
         for index, session in enumerate(section.audit.tls):
             if session and session.problem:
                 links.append(session.link)
                 continue
-            link, rows = _recut(analysis, section, index, by_link[bounds[index] : bounds[index + 1]])
+            link, rows = _recut(analysis, section, index, by_link[parts[index]])
             for chunk, row in enumerate(rows.tolist()):
                 comments[len(links), chunk] = "\n".join(
                     [_comment(section, row, disclosure), *notes.get(section.audit.number(row), ())]
@@ -55,7 +55,7 @@ def _recut(analysis: Analysis, section: Section, index: int, rows: Ints) -> tupl
     order = np.argsort(stream, kind="stable")
     rows, stream = rows[order], stream[order]
     first = frames.first_chunk[rows]
-    opens_chunk = frames.offset[rows] == shifted(frames.chunks.end, 1, 0)[first]
+    opens_chunk = frames.offset[rows] == np.where(first > 0, frames.chunks.end[first - 1], 0)
     chunks = Chunks.from_arrivals(
         gather(frames.data, frames.offset[rows], frames.length[rows]),
         frames.length[rows],

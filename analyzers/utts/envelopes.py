@@ -213,17 +213,14 @@ def read_connections(audit: Audit) -> list[Channel]:
     frames, reader = audit.frames, BodyReader(audit)
     rows, doubt = frames.conversation(smallest_frame=MESSAGE_OVERHEAD)
     audit.count(CRC, len(rows))
-    bounds = frames.link[rows].searchsorted(np.arange(len(frames.links) + 1)).tolist()
-    channels, data = [], frames.data.tobytes()
-    for index, link in enumerate(frames.links):
-        own = rows[bounds[index] : bounds[index + 1]]
-        channel = Channel(
-            audit, index, None, own, losses=own[doubt[bounds[index] : bounds[index + 1]]].tolist()
-        )
+    channels, data, intact_rows = [], frames.data.tobytes(), frames.intact
+    for index, (link, part) in enumerate(zip(frames.links, frames.link_slices(rows), strict=True)):
+        own = rows[part]
+        channel = Channel(audit, index, None, own, losses=own[doubt[part]].tolist())
         if link.connection and link.connection.opened is not None:
             channel.connects += own[:1].tolist()
         start = frames.offset[own]
-        columns = own, frames.sender[own], frames.intact[own], start, start + frames.length[own]
+        columns = own, frames.sender[own], intact_rows[own], start, start + frames.length[own]
         for row, sender, intact, begin, end in zip(*(each.tolist() for each in columns), strict=True):
             if intact and sender != UNKNOWN:
                 channel.messages.append(reader.read(row, sender, data[begin:end], True))
