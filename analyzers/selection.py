@@ -16,8 +16,7 @@ from analyzers.columns import frame_columns
 from analyzers.wording import moment
 from captures.arrays import Flags, Ints, blocks, changes
 from captures.errors import InputError
-from captures.logs.stamps import DAY
-from captures.model import NO_TIME, SECOND
+from captures.model import DAY, NO_TIME, SECOND
 from dissectors.fields import Disclosure, walk
 from dissectors.frames import UNKNOWN
 

@@ -12,6 +12,7 @@ from captures.arrays import Bytes, Flags, Ints, as_bytes, constant, gather
 NO_TIME = int(np.iinfo(np.int64).min)
 MILLISECOND = 1_000_000
 SECOND = 1_000_000_000
+DAY = 86_400 * SECOND
 
 # Stream labels with a meaning. TX and RX are relative to the logging machine.
 UNLABELLED, TX, RX = "", "tx", "rx"

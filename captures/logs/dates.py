@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from datetime import date
 
 from captures.errors import InputError
-from captures.logs.stamps import DAY, LATEST, MONTHS
+from captures.logs.stamps import LATEST, MONTHS
+from captures.model import DAY
 
 _EPOCH = date(1970, 1, 1)
 _FIELD = re.compile(r"\d+|[A-Za-z]+")

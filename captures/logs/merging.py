@@ -12,9 +12,8 @@ from captures.arrays import Flags, Ints, constant
 from captures.errors import InputError
 from captures.logs.directions import direction_of
 from captures.logs.records import Label, Rows
-from captures.logs.stamps import DAY
 from captures.logs.timeline import Log
-from captures.model import RX, TX, Clock
+from captures.model import DAY, RX, TX, Clock
 
 _BASES = {"calendar": "dates", "time_of_day": "times of day", "relative": "elapsed times"}
 

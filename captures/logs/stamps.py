@@ -3,11 +3,10 @@
 import re
 from typing import NamedTuple
 
-from captures.model import MILLISECOND, SECOND
+from captures.model import DAY, MILLISECOND, SECOND
 
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
-DAY = 24 * HOUR
 LATEST = 4_500_000_000 * SECOND  # in 2112; the difference of any two times fits in 64 bits
 
 # What Stamp.day holds when it is not a date as written.

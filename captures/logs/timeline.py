@@ -8,8 +8,8 @@ import numpy as np
 
 from captures.arrays import BLOCK, Ints, constant
 from captures.logs.records import INHERITED, Records, Rows
-from captures.logs.stamps import DAY, ELAPSED, HOUR, TIME_OF_DAY
-from captures.model import NO_TIME, SECOND, Clock
+from captures.logs.stamps import ELAPSED, HOUR, TIME_OF_DAY
+from captures.model import DAY, NO_TIME, SECOND, Clock
 
 EARLIEST_EPOCH = 900_000_000 * SECOND  # 1998; no uptime is this long
 _STAMPS_THAT_SHOW_A_STEP = 20

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from captures.arrays import BLOCK, Bytes, Ints, as_bytes, gather
 from captures.logs.declared import GAP, declaration
 from captures.logs.links import SERIAL
-from captures.logs.stamps import DAY, HOUR, MINUTE
+from captures.logs.stamps import HOUR, MINUTE
 from captures.logs.timeline import EARLIEST_EPOCH, real_resolution
-from captures.model import NO_TIME, RX, SECOND, TX, UNLABELLED, Capture, Chunks, Clock, Link
+from captures.model import DAY, NO_TIME, RX, SECOND, TX, UNLABELLED, Capture, Chunks, Clock, Link
 
 _PLAIN_TAGS = {UNLABELLED: "", TX: "TX", RX: "RX"}
 _BLOCK_BYTES = 1 << 20

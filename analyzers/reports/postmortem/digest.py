@@ -20,9 +20,8 @@ from analyzers.reports.postmortem.sequence import diagram
 from analyzers.reports.postmortem.timeline import extent, starts_of, timeline
 from analyzers.reports.summary import Summary, summarise
 from analyzers.rules import SEVERITIES, Incident
-from analyzers.selection import DAY
 from analyzers.wording import duration, moment, plural
-from captures.model import SECOND
+from captures.model import DAY, SECOND
 from dissectors.fields import Disclosure
 
 MOST_DEVICES = 24
